@@ -1,0 +1,1 @@
+"""Fit Hodgkin-Huxley-type neuron models to electrophysiological recordings."""

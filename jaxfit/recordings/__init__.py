@@ -1,0 +1,1 @@
+"""Recordings, their readers and stimuli. Nothing here loads JAX."""
