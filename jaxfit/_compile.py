@@ -1,0 +1,45 @@
+"""`jax.jit` and `lax.scan`, tuned for long loops over a small state."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.experimental.scheduling_groups import xla_metadata_call
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """Compile a function, with the named arguments static."""
+
+    def decorate(function: Function) -> Function:
+        plain = jax.jit(function, static_argnames=static)
+        options = {"xla_cpu_prefer_vector_width": 512}
+        tuned = jax.jit(function, static_argnames=static, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # JAX accepts compiler options only on the outermost transformation.
+            return (tuned if is_outermost() else plain)(*args, **kwargs)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def is_outermost() -> bool:
+    """False under `jax.jit`, `jax.grad` or `jax.vmap`."""
+    return jax.core.trace_ctx.is_top_level()
+
+
+def fused_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> Any:
+    """`lax.scan`, compiled as one kernel on a CPU.
+
+    Left alone, XLA dispatches each operation of the body in turn, which costs several times the
+    arithmetic of a neuron. Keep `step` elementwise: the fused form has no sort, scatter or solve.
+    """
+    scan = functools.partial(jax.lax.scan, step)
+    if jax.default_backend() != "cpu":
+        return scan(carry, inputs)
+    return xla_metadata_call(scan, xla_cpu_small_call="true", inlineable="false")(carry, inputs)

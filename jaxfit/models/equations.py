@@ -1,0 +1,243 @@
+"""A neuron's differential equations, apart from its parameter values.
+
+The state is split in two. The *core* holds the voltages, the calcium pools and the electrode, which
+depend on everything. Each of the *gates* depends only on itself, its compartment's core and its own
+parameters. Solvers and Jacobians both lean on that shape.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfit.errors import InputError
+from jaxfit.models.channel import Channel
+from jaxfit.models.naming import named_slots, with_parameters
+from jaxfit.models.neuron import Neuron
+from jaxfit.models.parameter import Parameter
+
+Scalars = Sequence[Array] | Array
+_LANES = 4
+
+
+class State(NamedTuple):
+    core: Float[Array, "*time core"]
+    gates: Float[Array, "*time gates"]
+
+
+class Coefficients(NamedTuple):
+    """Parameter values, arranged as the equations use them."""
+
+    # Column i holds the parameters of gate i, padded to the same length.
+    kinetics: Float[Array, "depth gates"]
+    membrane: tuple[Array, ...]
+
+
+class Equations:
+    """The structure of a model. Equal structures share compiled code, whatever their bounds."""
+
+    def __init__(self, model: Neuron, current_unit: str):
+        self.current_unit = current_unit
+        self.converts_current = current_unit != model.current_unit
+        if self.converts_current and model.area is None:
+            remedy = "add an area (um2) to it" if current_unit == "nA" else "use a per-area model"
+            raise InputError(
+                f"The current is in {current_unit}, but model {model.name!r} takes "
+                f"{model.current_unit}. Convert the current, or {remedy}."
+            )
+        self.names = tuple(model.parameters)
+        # Each parameter becomes its position in `names`.
+        slots = named_slots(model)
+        positions = [self.names.index(slot.parameter.same_as or slot.name) for slot in slots]
+        self._tree: Neuron = with_parameters(model, [Parameter(index) for index in positions])
+        self._key = (jax.tree.structure(self._tree), tuple(positions), current_unit)
+        self._lay_out_core(model)
+        self._lay_out_gates()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equations) and self._key == other._key
+
+    def _lay_out_core(self, model: Neuron) -> None:
+        self.sites = tuple(one.name for one in model.compartments)
+        self.parents = tuple(model.site_index(one.parent) for one in model.compartments)
+        pools = [f"{one.name}_calcium" for one in model.compartments if one.calcium]
+        self.has_electrode = model.electrode is not None and current_unit == "nA"
+        voltages = [f"{site}_voltage" for site in self.sites]
+        self.core_names = (*voltages, *pools, *["electrode"] * self.has_electrode)
+        self.channel_names = tuple(model.channels)
+        self.core_is_linear = len(self.sites) + len(pools) == 1 and all(
+            isinstance(channel, Channel) and not any(g.kinetics.instantaneous for g in channel.gates)
+            for channel in model.channels.values()
+        )
+
+    def _lay_out_gates(self) -> None:
+        """Group gates of one kind, so that each group is evaluated as one vector."""
+        groups: dict[Any, list[tuple[str, int, list[int]]]] = {}
+        for site, compartment in enumerate(self._tree.compartments):
+            for channel in compartment.channels:
+                for gate in channel.gates:
+                    if not gate.kinetics.instantaneous:
+                        leaves, kind = jax.tree.flatten(gate.kinetics)
+                        name = self._name(site, channel.name, gate.name)
+                        groups.setdefault(kind, []).append((name, site, list(map(int, leaves))))
+        for group in groups.values():
+            # Repeats of the last gate fill the SIMD lanes; a part-filled vector runs as scalars.
+            group += group[-1:] * (-len(group) % _LANES if len(group) > 2 else 0)
+        members = [member for group in groups.values() for member in group]
+        self._groups = tuple((kind, len(group)) for kind, group in groups.items())
+        self.gate_names = tuple(name for name, _, _ in members)
+        self.distinct_gates = tuple(map(self.gate_names.index, dict.fromkeys(self.gate_names)))
+        self.gate_sites = tuple(site for _, site, _ in members)
+        depth = max((len(leaves) for _, _, leaves in members), default=0)
+        # -1 marks padding.
+        self.kinetics_index = np.full((depth, len(members)), -1)
+        for column, (_, _, leaves) in enumerate(members):
+            self.kinetics_index[: len(leaves), column] = leaves
+
+        def is_dynamic(node: Any) -> bool:
+            return hasattr(node, "instantaneous") and not node.instantaneous
+
+        leaves = jax.tree.leaves(self._tree, is_leaf=is_dynamic)
+        self.membrane_index = tuple(sorted({int(leaf) for leaf in leaves if not is_dynamic(leaf)}))
+
+    def _name(self, site: int, *words: str) -> str:
+        return ".".join((self.sites[site], *words) if site else words)
+
+    def calcium_index(self, site: int) -> int | None:
+        name = f"{self.sites[site]}_calcium"
+        return self.core_names.index(name) if name in self.core_names else None
+
+    def coefficients(self, values: Float[Array, " parameters"]) -> Coefficients:
+        """Arrange values that are in the order of `names`."""
+        membrane = tuple(values[index] for index in self.membrane_index)
+        return Coefficients(values[self.kinetics_index], membrane)
+
+    def gate_inputs(self, core: Scalars) -> tuple[Array, Array]:
+        """The voltage and the calcium that each gate feels."""
+        sites = self.gate_sites[:1] if len(set(self.gate_sites)) == 1 else self.gate_sites
+        shape = (len(self.gate_sites),)
+        if not sites:
+            return jnp.zeros(shape), jnp.zeros(shape)
+        voltage = jnp.stack([core[site] for site in sites])
+        calcium = jnp.stack([self._calcium(core, site) for site in sites])
+        return jnp.broadcast_to(voltage, shape), jnp.broadcast_to(calcium, shape)
+
+    def gate_curves(self, kinetics: Scalars, v: Array, calcium: Array) -> tuple[Array, Array]:
+        """Steady states and time constants. Gates run along the first axis of every input."""
+        steady, tau, start = [v[:0]], [v[:0]], 0
+        for kind, count in self._groups:
+            rows = slice(start, start + count)
+            group = kind.unflatten([kinetics[depth][rows] for depth in range(kind.num_leaves)])
+            steady.append(group.steady_state(v[rows], calcium[rows]))
+            tau.append(group.time_constant(v[rows], calcium[rows]))
+            start += count
+        return jnp.concatenate(steady), jnp.maximum(jnp.concatenate(tau), 1e-9)
+
+    def core_rates(
+        self, membrane: Scalars, core: Scalars, gates: Scalars, injected: Scalars, bias: Any = 0.0
+    ) -> tuple[list[Array], list[Array]]:
+        """`source` and `decay` such that d core / dt = source - decay × core, with decay ≥ 0.
+
+        `injected` has a current for each compartment; `bias` (mV/ms) drives the first one.
+        """
+        model = self._bind(membrane)
+        channels = self._conductances(model, core, gates)
+        sizes = [1.0 if one.size is None else one.size.value for one in model.compartments]
+        total: list[Any] = [sum(g for g, _ in site.values()) for site in channels]
+        drive: list[Any] = [sum(g * e for g, e in site.values()) for site in channels]
+        pools = []
+        for site, compartment in enumerate(model.compartments):
+            scale = 1.0
+            if self.converts_current:
+                assert model.area is not None
+                scale = 1e5 / (model.area.value * sizes[site])  # 1 nA/um2 is 1e5 uA/cm2.
+            drive[site] += scale * injected[site]
+            if compartment.coupling is not None:
+                for here, there in ((site, self.parents[site]), (self.parents[site], site)):
+                    total[here] += compartment.coupling.value / sizes[here]
+                    drive[here] += compartment.coupling.value / sizes[here] * core[there]
+            if (pool := compartment.calcium) is not None:
+                sources = [channels[site][name] for name in pool.sources]
+                inflow = pool.influx.value * sum(g * (e - core[site]) for g, e in sources)
+                pools.append((inflow + pool.rest.value / pool.tau.value, 1 / pool.tau.value))
+        rates = [
+            (drive[site] / one.capacitance.value, total[site] / one.capacitance.value)
+            for site, one in enumerate(model.compartments)
+        ]
+        rates[0] = (rates[0][0] + bias, rates[0][1])
+        rates += pools
+        if self.has_electrode:
+            assert model.electrode is not None
+            resistance, tau = model.electrode.resistance.value, model.electrode.tau.value
+            rates.append((resistance * injected[0] / tau, 1 / tau))
+        return [source for source, _ in rates], [decay for _, decay in rates]
+
+    def channel_currents(self, membrane: Scalars, state: State) -> Float[Array, " channels"]:
+        """Outward positive, in the model's own unit, in the order of `channel_names`."""
+        channels = self._conductances(self._bind(membrane), state.core, state.gates)
+        return jnp.stack(
+            [g * (state.core[at] - e) for at, site in enumerate(channels) for g, e in site.values()]
+        )
+
+    def gate_values(self, membrane: Scalars, state: State) -> dict[str, Array]:
+        """Every gate by name, the instantaneous ones too."""
+        return self._openings(self._bind(membrane), state.core, state.gates)
+
+    def observation(self, signals: Sequence[str]) -> np.ndarray:
+        """The matrix that takes the core to signals named like "soma_voltage"."""
+        matrix = np.zeros((len(signals), len(self.core_names)))
+        for row, name in enumerate(signals):
+            matrix[row, self.core_names.index(name)] = 1
+            if self.has_electrode and name == self.core_names[0]:
+                matrix[row, -1] = 1
+        return matrix
+
+    def _bind(self, membrane: Scalars) -> Neuron:
+        value_at = dict(zip(self.membrane_index, membrane, strict=True))
+        return jax.tree.map(lambda position: value_at.get(int(position), position), self._tree)
+
+    def _calcium(self, core: Scalars, site: int) -> Array:
+        index = self.calcium_index(site)
+        return jnp.zeros_like(core[0]) if index is None else core[index]
+
+    def _openings(self, model: Neuron, core: Scalars, gates: Scalars) -> dict[str, Array]:
+        openings = {}
+        for site, compartment in enumerate(model.compartments):
+            for channel in compartment.channels:
+                for gate in channel.gates:
+                    name = self._name(site, channel.name, gate.name)
+                    openings[name] = (
+                        gate.kinetics.steady_state(core[site], self._calcium(core, site))
+                        if gate.kinetics.instantaneous
+                        else gates[self.gate_names.index(name)]
+                    )
+        return openings
+
+    def _conductances(
+        self, model: Neuron, core: Scalars, gates: Scalars
+    ) -> list[dict[str, tuple[Array, Array]]]:
+        """For each compartment, each channel's conductance and reversal potential."""
+        openings = self._openings(model, core, gates)
+        sites: list[dict[str, tuple[Array, Array]]] = [{} for _ in model.compartments]
+        for site, compartment in enumerate(model.compartments):
+            for channel in compartment.channels:
+                g = channel.open_conductance(core[site])
+                for gate in channel.gates:
+                    g = g * openings[self._name(site, channel.name, gate.name)] ** gate.power
+                sites[site][channel.name] = (g, channel.reversal_potential())
+        return sites
+
+
+jax.tree_util.register_static(Equations)
+
+
+def value_vector(model: Neuron) -> Float[Array, " parameters"]:
+    values = list(model.values.values())
+    traced = any(isinstance(value, jax.core.Tracer) for value in values)
+    return jnp.stack(values) if traced else jax.device_put(np.array(values, dtype=np.float64))

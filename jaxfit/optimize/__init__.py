@@ -1,0 +1,1 @@
+"""Least-squares problems, their derivatives, and the loop that minimizes them."""

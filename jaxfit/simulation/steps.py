@@ -1,0 +1,85 @@
+"""Exponential (Rush-Larsen) updates, from which every fixed-step scheme here is composed.
+
+Each update moves a variable part of the way to the level that it is relaxing to, so it is stable
+for any parameters and any step.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfit.models.equations import Coefficients, Equations, Scalars, State
+from jaxfit.models.special import bounded_exp, exprel
+
+# A step long enough, in ms, for any variable to reach its steady state.
+FOREVER = 1e12
+
+
+def relax_gates(
+    equations: Equations, kinetics: Scalars, gates: Array, v: Array, calcium: Array, dt: Any
+) -> Array:
+    """Advance the gates exactly, with their inputs held."""
+    steady, tau = equations.gate_curves(kinetics, v, calcium)
+    return steady + (gates - steady) * bounded_exp(-dt / tau)
+
+
+def advance_gates(equations: Equations, kinetics: Scalars, state: State, dt: Any) -> Array:
+    return relax_gates(equations, kinetics, state.gates, *equations.gate_inputs(state.core), dt)
+
+
+def advance_core(
+    equations: Equations,
+    membrane: Scalars,
+    core: Scalars,
+    gates: Scalars,
+    injected: Scalars,
+    bias: Any,
+    dts: Sequence[Any],
+) -> list[Array]:
+    """Advance the core with the gates held: exactly if it is linear, else by the midpoint rule.
+
+    Each variable has its own step, so that one can be held while the others settle.
+    """
+
+    def relax(rates_at: Scalars, part: float) -> list[Array]:
+        sources, decays = equations.core_rates(membrane, rates_at, gates, injected, bias)
+        return [
+            core[i] + part * dt * exprel(-part * dt * decay) * (source - decay * core[i])
+            for i, (source, decay, dt) in enumerate(zip(sources, decays, dts, strict=True))
+        ]
+
+    return relax(core if equations.core_is_linear else relax(core, 0.5), 1.0)
+
+
+def strang_step(
+    equations: Equations, values: Coefficients, state: State, injected: Array, bias: Any, dt: Any
+) -> State:
+    """Second order: half a step of the gates, a step of the core, half a step of the gates."""
+    gates = advance_gates(equations, values.kinetics, state, dt / 2)
+    dts = [dt] * len(state.core)
+    core = jnp.stack(
+        advance_core(equations, values.membrane, state.core, gates, injected, bias, dts)
+    )
+    return State(core, advance_gates(equations, values.kinetics, State(core, gates), dt / 2))
+
+
+def extrapolated_step(
+    equations: Equations, values: Coefficients, state: State, injected: Array, bias: Any, dt: Any
+) -> tuple[State, State]:
+    """One Strang step and two half ones, combined to cancel their leading error.
+
+    Returns the new state and the size of that error.
+    """
+    # A loop of three, so that the step is compiled once.
+    def stage(carry: tuple[State, State], index: Array) -> tuple[tuple[State, State], None]:
+        _, last = carry
+        origin = jax.tree.map(lambda a, b: jnp.where(index == 1, a, b), last, state)
+        span = jnp.where(index == 2, dt, dt / 2)
+        return (last, strang_step(equations, values, origin, injected, bias, span)), None
+
+    (fine, coarse), _ = jax.lax.scan(stage, (state, state), jnp.arange(3))
+    error = jax.tree.map(lambda a, b: (a - b) / 3, fine, coarse)
+    return State(fine.core + error.core, jnp.clip(fine.gates + error.gates, 0, 1)), error
