@@ -1,0 +1,237 @@
+"""Turning the chosen channels into sweeps, in jaxfit's units."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxfit.errors import InputError
+from jaxfit.recordings import sampling
+from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.choosing import choose_response, choose_stimulus
+from jaxfit.recordings.options import Options
+from jaxfit.recordings.plausibility import check_current_scale, unit_of
+from jaxfit.recordings.recording import Clamp, Recording, Samples, Sweep
+from jaxfit.recordings.steps import Steps
+from jaxfit.recordings.units import other_quantity
+
+# A measured stimulus this far from its command shows a level set on the amplifier.
+_SMALLEST_OFFSET = {"current": 0.003, "voltage": 2.0}
+
+
+@dataclass
+class Assembler:
+    """Builds one recording from a series and, where one is supplied, a separate stimulus."""
+
+    series: Series
+    supplied: Series | None
+    clamp: Clamp
+    options: Options
+    notes: list[str]
+    # Whether the stimulus went through an amplifier's input, so that it may carry transients.
+    stimulus_is_measured: bool = False
+    _bases: set[str] = field(default_factory=set)
+
+    def build(self, *, has_response: bool) -> Recording:
+        response = None
+        if has_response:
+            wanted = other_quantity(self.clamp)
+            response = choose_response(self.series, wanted, self.options, self.notes)
+            if response is None:
+                raise InputError(
+                    f"It has no {wanted} channel, which is the response in {self.clamp} clamp. "
+                    "Check --clamp, or choose one with --response-channel and set "
+                    f"--{wanted}-unit: {self.series.list_channels()}."
+                )
+        if self.options.steps is not None and response is not None:
+            return self._with_steps(response)
+        return self._with_channels(response)
+
+    def _with_steps(self, response: Channel) -> Recording:
+        traces = self._timed(self._convert(response), [])
+        steps = Steps(self.options, self.clamp, [trace.level for trace in traces])
+        self._bases.add(steps.unit.base)
+        holding = self.options.level("holding", self.clamp, steps.unit.base)
+        sweeps = []
+        for index, sweep in enumerate(self._sweeps(response, traces)):
+            waveform = steps.waveform(index, sweep, holding)
+            sweeps.append(self._driven(sweep, waveform, float(waveform[0])))
+        levels = [Trace(row) for row in steps.levels.T]
+        described = Channel("--steps", steps.unit.symbol, levels)
+        if self.clamp == "voltage":
+            unit_of(described, Options(), [])
+        return self._recording(sweeps, response, f"steps {self.options.steps}")
+
+    def _with_channels(self, response: Channel | None) -> Recording:
+        home, paired = (self.supplied, None) if self.supplied else (self.series, response)
+        command, measured = choose_stimulus(home, self.clamp, paired, self.options, self.notes)
+        responses = self._convert(response) if response else []
+        stimulus, stimuli = self._prefer_command(command, measured)
+        lead = response or stimulus
+        if lead is None:
+            raise InputError(
+                f"It has no {self.clamp} channel, which is the stimulus in {self.clamp} clamp. "
+                f"Check --clamp, or choose one with --stimulus-channel: {home.list_channels()}."
+            )
+        traces = self._timed(responses or stimuli, stimuli)
+        sweeps = self._sweeps(lead, traces, used=stimulus)
+        if stimulus is None:
+            return self._recording(sweeps, lead, "")
+        if not self.supplied and stimulus.site and lead.site and stimulus.site != lead.site:
+            sweeps = self._sweeps(lead, traces)
+            sweeps = [self._driven(sweep, np.zeros(len(sweep)), None) for sweep in sweeps]
+        else:
+            rows = self._aligned(traces, stimuli, "stimulus")
+            holdings = [trace.holding for trace in stimuli] * (len(sweeps) // len(stimuli))
+            sweeps = list(map(self._driven, sweeps, rows, holdings))
+        unit = self.options.unit(self.clamp) or stimulus.unit
+        assert unit is not None
+        check_current_scale(sweeps, self.clamp, stimulus, unit, self.options)
+        self.stimulus_is_measured = not stimulus.command
+        return self._recording(sweeps, lead, f"{stimulus.origin} {stimulus.name!r}")
+
+    def _prefer_command(
+        self, command: Channel | None, measured: Channel | None
+    ) -> tuple[Channel | None, list[Trace]]:
+        """A command has no noise and no spike transients, so it wins if it is what the cell got."""
+        if command is None or (measured is not None and not command.varies):
+            return measured, self._convert(measured) if measured else []
+        commands = self._convert(command)
+        if measured is None:
+            if not command.varies:
+                self.notes.append(
+                    f"The command never leaves {commands[0].values[0]:g} {self._base()}. If another "
+                    "device stimulated the cell, give that with --stimulus or --steps."
+                )
+            return command, commands
+        measurements = self._convert(measured)
+        offsets = _offsets(commands, measurements)
+        if offsets is None:
+            self.notes.append(
+                f"The command {command} differs from the measured {measured}, so the measured "
+                "channel is used. --stimulus-channel overrides."
+            )
+            return measured, measurements
+        if np.abs(offsets).max() >= _SMALLEST_OFFSET[self.clamp]:
+            self.notes.append(
+                f"{measured} shows a steady {np.median(offsets):.3g} {self._base()} that the "
+                "command lacks, as when the amplifier holds the cell. It is added to the command."
+            )
+            commands = [
+                replace(trace, values=trace.values + offset, holding=trace.values[0] + offset)
+                for trace, offset in zip(commands, offsets, strict=True)
+            ]
+        return command, commands
+
+    def _convert(self, channel: Channel) -> list[Trace]:
+        unit = unit_of(channel, self.options, self.notes)
+        self._bases.add(unit.base)
+        traces = []
+        for stored in channel.traces:
+            scaled = replace(
+                stored,
+                values=np.multiply(stored.values, unit.factor, dtype=np.float64),
+                holding=None if stored.holding is None else stored.holding * unit.factor,
+            )
+            hold = channel.quantity == self.clamp
+            traces.append(sampling.evenly_sampled(scaled, self.options, self.notes, hold=hold))
+        return sampling.split(traces, self.options.split) if self.options.split else traces
+
+    def _timed(self, traces: list[Trace], stimuli: list[Trace]) -> list[Trace]:
+        """Make sure that each trace has an interval: its own, the user's, or its stimulus's."""
+        if traces[0].dt is None:
+            if not stimuli or stimuli[0].dt is None:
+                raise InputError(
+                    "It has no time column or sampling rate. Set --dt to the sampling interval "
+                    "in ms (0.1 for 10 kHz)."
+                )
+            return [replace(trace, dt=stimuli[0].dt, start=stimuli[0].start) for trace in traces]
+        given, intervals = self.options.dt, [trace.dt for trace in traces + stimuli if trace.dt]
+        if given and all(abs(dt / given - 1) > 0.01 for dt in intervals):
+            raise InputError(
+                f"It is sampled every {traces[0].dt:g} ms, but --dt says {given:g}. Leave --dt "
+                "out, or set --time-unit if the time column is mislabelled."
+            )
+        return traces
+
+    def _aligned(self, targets: list[Trace], traces: list[Trace], what: str) -> list[Samples]:
+        if len(traces) not in (1, len(targets)):
+            raise InputError(
+                f"The {what} has {len(traces)} sweeps but the response has {len(targets)}. "
+                "Give one for each sweep, or one for all."
+            )
+        is_shared = len(traces) < len(targets)
+        if is_shared:
+            self.notes.append(f"The one {what} is used for all {len(targets)} sweeps.")
+        longest = max(len(target.values) for target in targets)
+        partial = self.options.window is not None or (
+            is_shared and longest == len(traces[0].values)
+        )
+        return [
+            sampling.on_grid_of(target, trace, what, partial=partial)
+            for target, trace in zip(targets, traces * (len(targets) // len(traces)), strict=True)
+        ]
+
+    def _sweeps(
+        self, lead: Channel, traces: list[Trace], used: Channel | None = None
+    ) -> list[Sweep]:
+        """Sweeps of the leading channel, with the signals of further compartments."""
+        others = {
+            f"{channel.site}_{channel.quantity}": self._aligned(
+                traces, self._convert(channel), channel.name
+            )
+            for channel in self.series.channels
+            if channel.site
+            and channel is not used
+            and (channel.site != lead.site or channel.quantity == "calcium")
+        }
+        return [
+            Sweep(
+                float(trace.dt or 0),
+                current=trace.values if lead.quantity == "current" else None,
+                voltage=trace.values if lead.quantity == "voltage" else None,
+                start=trace.start,
+                mask=trace.mask,
+                others={name: rows[index] for name, rows in others.items()},
+            )
+            for index, trace in enumerate(traces)
+        ]
+
+    def _driven(self, sweep: Sweep, stimulus: Samples, holding: float | None) -> Sweep:
+        if self.clamp == "current":
+            return replace(sweep, current=stimulus, holding=holding)
+        return replace(sweep, voltage=stimulus, holding=holding)
+
+    def _base(self) -> str:
+        return "mV" if self.clamp == "voltage" else "uA/cm2" if "uA/cm2" in self._bases else "nA"
+
+    def _recording(self, sweeps: list[Sweep], lead: Channel, stimulus_source: str) -> Recording:
+        if {"nA", "uA/cm2"} <= self._bases:
+            raise InputError("It mixes whole-cell and per-area currents. Give all in one unit.")
+        return Recording(
+            tuple(sweeps),
+            clamp=self.clamp,
+            current_unit="uA/cm2" if "uA/cm2" in self._bases else "nA",
+            site=lead.site,
+            stimulus_source=stimulus_source,
+            junction_potential=self.series.junction_potential,
+        )
+
+
+def _offsets(commands: list[Trace], measurements: list[Trace]) -> Samples | None:
+    """Each sweep's steady difference between measurement and command, if they otherwise agree."""
+    if [len(trace.values) for trace in commands] != [len(trace.values) for trace in measurements]:
+        return None
+    span = max(trace.values.max() for trace in commands) - min(t.values.min() for t in commands)
+    offsets = []
+    for command, measurement in zip(commands, measurements, strict=True):
+        difference = measurement.values - command.values
+        offset = np.median(difference)
+        # Judged where the command is away from its start too, however briefly that is.
+        away = np.abs(command.values - command.values[0]) > 0.1 * span
+        noise = np.median(np.abs(np.diff(measurement.values)))
+        errors = [np.percentile(np.abs(difference - offset), 95) - 4 * noise]
+        errors += [abs(np.median(difference[away]) - offset)] if away.any() else []
+        if not max(errors) <= 0.1 * span:
+            return None
+        offsets.append(offset)
+    return np.array(offsets)

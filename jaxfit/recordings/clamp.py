@@ -1,0 +1,148 @@
+"""Telling current clamp from voltage clamp."""
+
+import numpy as np
+
+from jaxfit.errors import InputError
+from jaxfit.recordings.channels import Channel, Series
+from jaxfit.recordings.choosing import candidates, find_channel
+from jaxfit.recordings.options import Options
+from jaxfit.recordings.plausibility import resembles_membrane_potential
+from jaxfit.recordings.recording import Clamp, Samples
+from jaxfit.recordings.sampling import evenly_sampled
+from jaxfit.recordings.spikes import find_spikes
+from jaxfit.recordings.steps import stepped_quantity
+
+_WHILE_MEASURING: dict[str | None, Clamp] = {"voltage": "current", "current": "voltage"}
+_WHILE_DRIVING: dict[str | None, Clamp] = {"voltage": "voltage", "current": "current"}
+_SMALLEST_VOLTAGE_STEP = 4.0
+# The signals of this many sweeps, and this many samples of each, are evidence enough.
+_SWEEPS_EXAMINED, _SAMPLES_EXAMINED = 8, 500_000
+
+
+def find_clamp(
+    series: Series, supplied: Series | None, options: Options, notes: list[str]
+) -> Clamp:
+    """What the user or the file states; else what the units imply; else what the signals show."""
+    if stated := options.clamp or series.clamp or _from_choices(series, supplied, options):
+        return stated
+    voltages, currents = (candidates(series, kind, options) for kind in ("voltage", "current"))
+    if not (voltages and currents) and (measured := voltages or currents):
+        return _WHILE_MEASURING[measured[0].quantity]
+    driven = {channel.quantity for channel in supplied.channels} if supplied else set()
+    if len(driven) == 1 and (implied := _WHILE_DRIVING.get(driven.pop())):
+        return implied
+    if not voltages:
+        return _from_unlabelled(series, supplied, options, notes)
+    return _from_pair(voltages[0], currents[0], series, options, notes)
+
+
+def clamp_from_signals(pairs: list[tuple[Samples, Samples, float]]) -> Clamp | None:
+    """Which of voltage (mV) and current was imposed, from sweeps of (voltage, current, dt)."""
+    stride = 1 + (len(pairs) - 1) // _SWEEPS_EXAMINED
+    votes = [
+        _vote(voltage[:_SAMPLES_EXAMINED], current[:_SAMPLES_EXAMINED], dt)
+        for voltage, current, dt in pairs[::-stride]
+        if len(voltage) == len(current)
+    ]
+    for_voltage, for_current = votes.count("voltage"), votes.count("current")
+    if for_voltage == for_current:
+        return None
+    return "voltage" if for_voltage > for_current else "current"
+
+
+def _vote(voltage: Samples, current: Samples, dt: float) -> Clamp | None:
+    if not (np.isfinite(voltage).all() and np.isfinite(current).all()):
+        return None
+    voltage_held, current_held = _share_held(voltage), _share_held(current)
+    if current_held > voltage_held + 0.2:
+        return "current"
+    voltage_steps = _square_step(voltage, dt) >= _SMALLEST_VOLTAGE_STEP
+    current_steps = _square_step(current, dt) > 0
+    if voltage_steps != current_steps:
+        return "voltage" if voltage_steps else "current"
+    if np.ptp(voltage) == 0 and np.ptp(current) > 0:
+        return "voltage"
+    return "current" if len(find_spikes(voltage, dt)) else None
+
+
+def _share_held(signal: Samples, run: int = 8) -> float:
+    """The share of the signal that stays exactly level, as only a computed command does."""
+    blocks = signal[: len(signal) // run * run].reshape(-1, run)
+    return float(np.mean(np.ptp(blocks, axis=1) == 0)) if len(blocks) else 0.0
+
+
+def _square_step(signal: Samples, dt: float) -> float:
+    """The height of the largest abrupt change, if the signal is level on both sides of it."""
+    edge = max(2, round(0.5 / dt))
+    level = max(3 * edge, round(5 / dt))
+    if len(signal) <= edge:
+        return 0.0
+    change = np.abs(signal[edge:] - signal[:-edge])
+    at = int(np.argmax(change))
+    before = signal[max(0, at - edge - level) : max(0, at - edge)]
+    after = signal[at + 2 * edge : at + 2 * edge + level]
+    if min(len(before), len(after)) < 2:
+        return 0.0
+    height = abs(after.mean() - before.mean())
+    is_square = height > 0.8 * change[at] and max(before.std(), after.std()) < 0.03 * height
+    return float(height) if is_square else 0.0
+
+
+def _from_choices(series: Series, supplied: Series | None, options: Options) -> Clamp | None:
+    if options.steps is not None and (quantity := stepped_quantity(options.steps)):
+        return _WHILE_DRIVING.get(quantity)
+    if options.response_channel is not None:
+        chosen = find_channel(series, options.response_channel)
+        if chosen.quantity in _WHILE_MEASURING:
+            return _WHILE_MEASURING[chosen.quantity]
+    if options.stimulus_channel is not None and not options.response_channel:
+        chosen = find_channel(supplied or series, options.stimulus_channel)
+        if candidates(series, _WHILE_MEASURING.get(chosen.quantity, ""), options):
+            return _WHILE_DRIVING.get(chosen.quantity)
+    return None
+
+
+def _from_pair(
+    voltage: Channel, current: Channel, series: Series, options: Options, notes: list[str]
+) -> Clamp:
+    unit = options.unit("voltage") or voltage.unit
+    pairs = []
+    stride = 1 + (len(voltage.traces) - 1) // _SWEEPS_EXAMINED
+    for measured, other in list(zip(voltage.traces, current.traces, strict=False))[::-stride]:
+        # The examined stretch is short, so a slightly uneven clock does not matter.
+        dt = evenly_sampled(measured, options, [], hold=False).dt
+        if dt and unit:
+            first = slice(_SAMPLES_EXAMINED)
+            pairs.append((measured.values[first] * unit.factor, other.values[first] * 1.0, dt))
+    if shown := clamp_from_signals(pairs) if pairs else None:
+        if shown == "voltage":
+            notes.append("Read as voltage clamp, since the voltage is stepped. --clamp overrides.")
+        return shown
+    first_command = next((channel for channel in series.channels if channel.command), None)
+    if first_command and first_command.quantity == _WHILE_MEASURING.get(
+        series.channels[0].quantity
+    ):
+        return _WHILE_DRIVING[first_command.quantity]
+    notes.append("Current clamp is assumed. If the voltage was imposed, set --clamp voltage.")
+    return "current"
+
+
+def _from_unlabelled(
+    series: Series, supplied: Series | None, options: Options, notes: list[str]
+) -> Clamp:
+    measured = [channel for channel in series.channels if channel.is_unlabelled]
+    if options.response_channel is not None:
+        measured = [find_channel(series, options.response_channel)]
+    if not measured or any(resembles_membrane_potential(each, options) for each in measured):
+        return "current"
+    if supplied is None:
+        return "voltage" if options.current_unit and not options.voltage_unit else "current"
+    if any(resembles_membrane_potential(each, options) for each in supplied.channels):
+        notes.append("Read as voltage clamp, since the stimulus looks like a membrane potential.")
+        return "voltage"
+    if options.voltage_unit and options.current_unit:
+        raise InputError(
+            "Neither it nor its stimulus looks like a membrane potential in "
+            f"{options.voltage_unit}. Check --voltage-unit, and set --clamp to current or voltage."
+        )
+    return "current"

@@ -1,0 +1,97 @@
+"""The one place where bytes become text."""
+
+import codecs
+import re
+from pathlib import Path
+
+from jaxfit._files import PathLike
+from jaxfit.errors import InputError
+from jaxfit.recordings.limits import check_file
+
+_HEAD_BYTES = 65536
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# The micro sign is the one character outside ASCII that changes what a number means, and a
+# statistical guess from a few bytes gets it wrong. Code pages are told by how they write it.
+_MICRO_SIGNS = (
+    (b"\x83\xca", "cp932"),
+    (b"\xa6\xcc", "gb18030"),
+    (b"\xa5\xec", "cp949"),
+    (b"\xb5", "cp1252"),
+    (b"\xe6", "cp850"),
+)
+
+
+def read_text(path: PathLike) -> str:
+    """A text file's content, with "\\n" line ends and no byte-order mark."""
+    check_file(Path(path))
+    data = Path(path).read_bytes()
+    if not is_text(data):
+        raise InputError(f"{path} is not a text file. Check the path, or save it as plain text.")
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} ends or breaks in the middle of a {error.encoding} character, so it is "
+            "probably truncated. Save or copy it again."
+        ) from error
+    del data
+    if "\r" in text:
+        text = re.sub(r"\r+\n?", "\n", text)
+    # Files joined end to end carry a mark each, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def is_text(data: bytes) -> bool:
+    """Whether a file that begins with `data` is text in some encoding."""
+    return not _CONTROL.search(decode_head(data))
+
+
+def decode_head(data: bytes) -> str:
+    """The beginning of a file, decoded well enough to recognise its format."""
+    head = data[:_HEAD_BYTES]
+    return head.decode(_wide_encoding(head) or "utf-8-sig", errors="replace")
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # Without a mark, mostly-ASCII UTF-16 shows itself by a zero in every other byte.
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode(data: bytes) -> str:
+    if encoding := _wide_encoding(data[:_HEAD_BYTES]):
+        return data.decode(encoding)
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        data = data.removeprefix(codecs.BOM_UTF8)
+        return data.decode(_code_page(data[:_HEAD_BYTES]), errors="replace")
+
+
+def _code_page(head: bytes) -> str:
+    for micro, encoding in _MICRO_SIGNS:
+        if re.search(rb"(?<![A-Za-z\x80-\xff])" + micro + rb"[AVSFMsm](?![a-z])", head):
+            return encoding
+    # Western text has its accented letters one or two at a time; other scripts come in runs.
+    lines = [line for line in head.splitlines() if re.search(rb"[\x80-\xff]{3}", line)]
+    if not lines:
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(b"\n".join(lines), cp_exclusion=["utf_16_le", "utf_16_be"]).best()
+    ascii_text = "0123456789,;.-\t\n"
+    if guess and ascii_text.encode().decode(guess.encoding, errors="replace") == ascii_text:
+        return guess.encoding
+    return "cp1252"

@@ -1,0 +1,158 @@
+"""Reading a recording from a file or from Python objects."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxfit.errors import InputError
+from jaxfit.recordings import formats
+from jaxfit.recordings.assembling import Assembler
+from jaxfit.recordings.channels import Series
+from jaxfit.recordings.choosing import find_series
+from jaxfit.recordings.clamp import find_clamp
+from jaxfit.recordings.corrections import corrected
+from jaxfit.recordings.options import Options
+from jaxfit.recordings.recording import Clamp, Recording
+from jaxfit.recordings.spikes import find_spikes
+
+
+def read(source: Any, *, require_stimulus: bool = True, **options: Any) -> Recording:
+    """Read a response and its stimulus, converted to ms, mV, and nA or uA/cm2.
+
+    `source` is a path, an array, a dict of arrays, a data frame or a Neo object. Whatever was
+    assumed or corrected is listed in the recording's `warnings`. With `require_stimulus=False`
+    a missing stimulus is one of them and not an error.
+
+    Options, all of which the command line has too:
+        stimulus: a second source that holds the stimulus.
+        steps: the stimulus as "LEVEL:MS,...", for example "0:100,-50..100pA:500,0:400".
+        dt: the sampling interval in ms, where the source has none.
+        time_unit, voltage_unit, current_unit: units that are absent or wrong.
+        clamp: "current" or "voltage".
+        series: the protocol, electrode or sheet to read, by name or number.
+        response_channel, stimulus_channel: channels by name or number.
+        split: how many sweeps are stored end to end.
+        sweeps: those to keep, as [0, 2] or "0,2-4".
+        window: the stretch to keep, as (start, end) or "START:END" in ms.
+        mask: stretches to leave out of the loss, as a list of the same or "A:B,C:D".
+        holding: the stimulus level before each sweep, such as "-20pA".
+        bias: a steady current that the stimulus lacks, to be added to it.
+        junction_potential: mV to subtract from all voltages.
+        keep_transients: leave spike-locked transients in a measured current.
+    """
+    settings = Options.from_keywords(options)
+    return _read(source, settings, require_stimulus=require_stimulus, require_response=True)
+
+
+def read_stimulus(source: Any, **options: Any) -> Recording:
+    """Read a stimulus, and the response too if the source has one. Options are those of `read`."""
+    settings = Options.from_keywords(options)
+    return _read(source, settings, require_stimulus=True, require_response=False)
+
+
+def _read(
+    source: Any, options: Options, *, require_stimulus: bool, require_response: bool
+) -> Recording:
+    name, supplied = _name(source), None
+    with _naming(name):
+        series = find_series(formats.load(source, options), options)
+    if options.stimulus is not None:
+        with _naming(_name(options.stimulus)):
+            offered = formats.load(options.stimulus, replace(options, steps=None))
+            supplied = offered[0] if len(offered) == 1 else find_series(offered, options)
+    notes = series.warnings + (supplied.warnings if supplied else [])
+    with _naming(name):
+        alone = None if require_response else _clamp_of_lone_stimulus(series, options)
+        clamp = alone or find_clamp(series, supplied, options, notes)
+        assembler = Assembler(series, supplied, clamp, options, notes)
+        recording = assembler.build(has_response=alone is None)
+        if not recording.stimulus_source:
+            message = _missing_stimulus(supplied or series, clamp, options)
+            if require_stimulus or supplied:
+                raise InputError(message)
+            notes.append(message)
+        recording = corrected(recording, options, notes, assembler.stimulus_is_measured)
+    origin = recording.stimulus_source
+    return replace(
+        recording,
+        source=name,
+        checksum=_checksum([source, options.stimulus], recording),
+        stimulus_source=f"{origin} of {_name(options.stimulus)}" if supplied else origin,
+        warnings=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _clamp_of_lone_stimulus(series: Series, options: Options) -> Clamp | None:
+    """The clamp, if the series holds a stimulus and no response."""
+    if options.stimulus is not None or options.steps or options.response_channel is not None:
+        return None
+    quantities = {channel.quantity for channel in series.channels} & {"current", "voltage"}
+    stated = options.clamp or series.clamp
+    unlabelled = sum(channel.is_unlabelled for channel in series.channels)
+    if not quantities:
+        if unlabelled > 1 and options.voltage_unit and options.current_unit:
+            return None
+        return stated or (
+            "voltage" if options.voltage_unit and not options.current_unit else "current"
+        )
+    if len(quantities) > 1 or series.missing_stimulus or (stated and {stated} != quantities):
+        return None
+    if quantities == {"current"}:
+        return "current"
+    # A lone voltage that spikes is a response, unless the user says that it was imposed.
+    if stated is None:
+        lone = Assembler(series, None, "voltage", options, []).build(has_response=False)
+        if any(len(find_spikes(np.asarray(s.voltage), s.dt)) for s in lone.sweeps):
+            return None
+    return "voltage"
+
+
+def _missing_stimulus(series: Series, clamp: Clamp, options: Options) -> str:
+    where = "It" if options.stimulus is None else _name(options.stimulus)
+    cause = series.missing_stimulus or f"{where} has no {clamp} channel or command waveform"
+    example = "0:100,50pA:500,0:400" if clamp == "current" else "-80:100,-20:500,-80:400"
+    return (
+        f"The stimulus is missing. {cause}. Give it as a file with --stimulus, or describe it "
+        f"with --steps LEVEL:MS,... (such as {example})."
+    )
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _name(source: Any) -> str:
+    if isinstance(source, Series):
+        return source.name
+    return os.fspath(source) if _is_path(source) else type(source).__name__
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """Begin every error with the file that it concerns."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith((f"{name} ", f"Cannot open {name}")):
+            raise
+        raise InputError(f"{name}: {error}") from error.__cause__
+
+
+def _checksum(sources: list[Any], recording: Recording) -> str:
+    """SHA-256 of the files one after the other, and of the samples where there was no file."""
+    digest = hashlib.sha256()
+    for path in filter(_is_path, sources):
+        with open(path, "rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+    if not all(source is None or _is_path(source) for source in sources):
+        for sweep in recording.sweeps:
+            for signal in (sweep.current, sweep.voltage):
+                if signal is not None:
+                    digest.update(np.ascontiguousarray(signal).data)
+    return digest.hexdigest()
