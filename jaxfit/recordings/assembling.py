@@ -55,10 +55,6 @@ class Assembler:
         for index, sweep in enumerate(self._sweeps(response, traces)):
             waveform = steps.waveform(index, sweep, holding)
             sweeps.append(self._driven(sweep, waveform, float(waveform[0])))
-        levels = [Trace(row) for row in steps.levels.T]
-        described = Channel("--steps", steps.unit.symbol, levels)
-        if self.clamp == "voltage":
-            unit_of(described, Options(), [])
         return self._recording(sweeps, response, f"steps {self.options.steps}")
 
     def _with_channels(self, response: Channel | None) -> Recording:
@@ -99,8 +95,8 @@ class Assembler:
         if measured is None:
             if not command.varies:
                 self.notes.append(
-                    f"The command never leaves {commands[0].values[0]:g} {self._base()}. If another "
-                    "device stimulated the cell, give that with --stimulus or --steps."
+                    f"The command never leaves {commands[0].values[0]:g} {self._base()}. If "
+                    "another device stimulated the cell, give that with --stimulus or --steps."
                 )
             return command, commands
         measurements = self._convert(measured)

@@ -53,13 +53,11 @@ def clamp_from_signals(pairs: list[tuple[Samples, Samples, float]]) -> Clamp | N
 def _vote(voltage: Samples, current: Samples, dt: float) -> Clamp | None:
     if not (np.isfinite(voltage).all() and np.isfinite(current).all()):
         return None
-    voltage_held, current_held = _share_held(voltage), _share_held(current)
-    if current_held > voltage_held + 0.2:
+    # A membrane takes time to charge, so only a clamp makes its voltage square.
+    if _square_step(voltage, dt) >= _SMALLEST_VOLTAGE_STEP:
+        return "voltage"
+    if _share_held(current) > _share_held(voltage) + 0.2 or _square_step(current, dt) > 0:
         return "current"
-    voltage_steps = _square_step(voltage, dt) >= _SMALLEST_VOLTAGE_STEP
-    current_steps = _square_step(current, dt) > 0
-    if voltage_steps != current_steps:
-        return "voltage" if voltage_steps else "current"
     if np.ptp(voltage) == 0 and np.ptp(current) > 0:
         return "voltage"
     return "current" if len(find_spikes(voltage, dt)) else None

@@ -34,6 +34,14 @@ def check_file(path: Path) -> None:
         )
 
 
+def check_complete(path: Path, needed: int) -> None:
+    if (size := path.stat().st_size) < needed:
+        raise InputError(
+            f"It is truncated: its header describes {needed:,} bytes, but there are {size:,}. "
+            "Copy it again."
+        )
+
+
 def check_values(count: float) -> None:
     if count > MAX_VALUES:
         raise InputError(

@@ -39,11 +39,17 @@ def unit_of(channel: Channel, options: Options, notes: list[str]) -> Unit:
         span = (
             f" Its values run from {values.min():.4g} to {values.max():.4g}." if len(values) else ""
         )
+        first = channel.traces[0]
+        lacks_clock = first.dt is None and first.time is None and options.dt is None
         problem = f"the unknown unit {channel.unit_text!r}" if channel.unit_text else "no unit"
         raise InputError(
             f"The {quantity}, {channel.name!r}, has {problem}.{span} Set --{quantity}-unit"
-            + (", or --clamp if it is not a " + quantity if not channel.unit_text else "")
-            + "."
+            + (
+                "."
+                if channel.unit_text or options.clamp
+                else f" (and --clamp if it is not a {quantity})."
+            )
+            + (" It has no times either: set --dt." if lacks_clock else "")
         )
     if channel.unit and channel.unit != unit:
         notes.append(f"{channel} is read in {unit.symbol}, as --{quantity}-unit says.")
@@ -62,7 +68,7 @@ def check_current_scale(
     if clamp != "current" or unit.base != "nA" or _is_confirmed(channel, options):
         return
     peak = _peak(channel) * unit.factor
-    if not channel.varies or 0.05 <= peak <= 20:
+    if peak == 0 or not channel.varies or 0.05 <= peak <= 20:
         return
     capacitance = _apparent_capacitance(sweeps)
     if peak < 0.001 or (peak < 0.05 and capacitance is not None and capacitance < _SMALLEST_CELL):

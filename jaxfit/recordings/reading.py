@@ -115,6 +115,8 @@ def _clamp_of_lone_stimulus(series: Series, options: Options) -> Clamp | None:
 def _missing_stimulus(series: Series, clamp: Clamp, options: Options) -> str:
     where = "It" if options.stimulus is None else _name(options.stimulus)
     cause = series.missing_stimulus or f"{where} has no {clamp} channel or command waveform"
+    if clamp == "voltage" and not (options.clamp or series.clamp or series.missing_stimulus):
+        cause += " (if its current was injected, then the voltage response is what it lacks)"
     example = "0:100,50pA:500,0:400" if clamp == "current" else "-80:100,-20:500,-80:400"
     return (
         f"The stimulus is missing. {cause}. Give it as a file with --stimulus, or describe it "

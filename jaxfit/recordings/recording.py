@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -141,6 +142,9 @@ class Recording:
         from jaxfit.recordings.formats.objects import from_signals
         from jaxfit.recordings.reading import read_stimulus
 
+        for level in ("holding", "bias"):
+            if clamp == "current" and isinstance(options.get(level), Real):
+                options[level] = f"{options[level]} {options.get('current_unit') or 'nA'}"
         return read_stimulus(from_signals(voltage, current, time, options), clamp=clamp, **options)
 
     def select(self, sweeps: str | int | Iterable[int]) -> "Recording":

@@ -37,7 +37,7 @@ def evenly_sampled(trace: Trace, options: Options, notes: list[str], *, hold: bo
         return trace if trace.dt is None else replace(trace, dt=tidy_interval(trace.dt))
     time = np.asarray(trace.time, dtype=np.float64)
     _check_order(time)
-    time = time * _time_factor(trace, time, options)
+    time = time * _time_factor(trace, time, options, notes)
     dt = tidy_interval((time[-1] - time[0]) / (len(time) - 1))
     if options.unit("time") is None or options.unit("time") != trace.time_unit:
         _check_interval(dt, "Set --time-unit to the unit that the times are really in.")
@@ -45,7 +45,7 @@ def evenly_sampled(trace: Trace, options: Options, notes: list[str], *, hold: bo
     return even if _is_even(time, dt) else _resampled(even, time, notes, hold)
 
 
-def _time_factor(trace: Trace, time: Samples, options: Options) -> float:
+def _time_factor(trace: Trace, time: Samples, options: Options, notes: list[str]) -> float:
     if unit := options.unit("time") or trace.time_unit:
         return unit.factor
     step = (time[-1] - time[0]) / (len(time) - 1)
@@ -54,6 +54,13 @@ def _time_factor(trace: Trace, time: Samples, options: Options) -> float:
         for factor in (1.0, 1e3, 1e-3, options.dt):
             if abs(step * factor / options.dt - 1) < 0.01:
                 return factor
+    elif step < 0.000999 or 0.0101 < step < 0.999:
+        symbol, factor = ("s", 1e3) if step < 0.001 else ("ms", 1.0)
+        notes.append(
+            f"The times have no unit. They are read in {symbol}, the only unit that gives a "
+            f"plausible rate ({1e3 / (step * factor):,.6g} Hz). --time-unit overrides."
+        )
+        return factor
     against = "" if options.dt is None else f", which does not fit --dt {options.dt:g}"
     raise InputError(
         f"Its time column has no unit and advances by {step:g}{against}. "

@@ -1,5 +1,7 @@
 """Finding spikes by their shape, at whatever voltage they peak."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +14,8 @@ Indices = NDArray[np.intp]
 # Times in ms. Shapes are judged at about this resolution, whatever the sampling rate.
 _RESOLUTION = 0.1
 _SEPARATION = 0.5
+# Anything narrower at half height is an electrical glitch.
+_BRIEFEST = 0.14
 _LONGEST_RISE, _LONGEST_FALL = 15.0, 50.0
 _SMALLEST_HEIGHT = 10.0
 # Above this height (mV) little but a spike rises and falls so quickly.
@@ -36,10 +40,11 @@ def find_spikes(voltage: ArrayLike, dt: float) -> Indices:
     width = max(1, int(_RESOLUTION / dt + 1e-6))
     coarse = _blocks(trace, width).mean(axis=1) if width > 1 else trace
     step, noise = width * dt, noise_level(coarse)
-    peaks = _prominent_peaks(coarse, step, max(_SMALLEST_HEIGHT, 10 * noise))
+    peaks = _prominent_peaks(coarse, step, _smallest(noise))
     if len(peaks):
         groups = np.array_split(peaks, 1 + len(peaks) // _PEAKS_AT_ONCE)
-        peaks = peaks[np.concatenate([_is_spike(coarse, group, step, noise) for group in groups])]
+        parts = zip(*(_measure(coarse, group, step) for group in groups), strict=True)
+        peaks = peaks[_are_spikes(_Shapes(*map(np.concatenate, parts)), coarse, noise)]
     nearby = np.clip(peaks[:, None] * width + np.arange(-width, 2 * width), 0, len(trace) - 1)
     return nearby[np.arange(len(peaks)), trace[nearby].argmax(axis=1)]
 
@@ -53,6 +58,10 @@ def noise_level(signal: Samples) -> float:
     # A second difference has six times the variance; 1.2816 is the 80th percentile of |N(0, 1)|.
     rank = int(0.8 * (len(bend) - 1))
     return float(np.partition(bend, rank)[rank] / (1.2816 * np.sqrt(6)))
+
+
+def _smallest(noise: float) -> float:
+    return max(_SMALLEST_HEIGHT, 10 * noise)
 
 
 def _blocks(signal: Samples, width: int) -> Samples:
@@ -86,37 +95,87 @@ def _prominent_peaks(voltage: Samples, dt: float, height: float) -> Indices:
     return found * width + blocks[found].argmax(axis=1)
 
 
-def _is_spike(voltage: Samples, peaks: Indices, dt: float, noise: float) -> NDArray[np.bool_]:
+class _Shapes(NamedTuple):
+    """Measurements of candidate peaks, in mV and ms."""
+
+    top: Samples
+    height: Samples
+    # The width at half height.
+    duration: Samples
+    # Where the upstroke takes off.
+    onset: Samples
+    # The upstroke's largest gain in one sample, and the usual change per sample before it.
+    gain: Samples
+    usual_gain: Samples
+    # The standard deviation of the surroundings, apart from spikes.
+    spread: Samples
+    is_active: NDArray[np.bool_]
+
+
+def _measure(voltage: Samples, peaks: Indices, dt: float) -> _Shapes:
     back, ahead = max(4, round(_LONGEST_RISE / dt)), max(4, round(_LONGEST_FALL / dt))
     rows = _around(voltage, peaks, back, ahead)
     # Both run outwards from the peak.
-    before, after = rows[:, back::-1], rows[:, back:]
-    rise, fall = _depth(before, ties_end=True), _depth(after, ties_end=False)
-    height = np.minimum(rise, fall)
-    half = (before[:, 0] - height / 2)[:, None]
-    up_samples, down_samples = (np.argmax(side <= half, axis=1) for side in (before, after))
-    duration = (up_samples + down_samples - 1) * dt
-
+    before, after, top = rows[:, back::-1], rows[:, back:], rows[:, back]
+    height = np.minimum(_depth(before, ties_end=True), _depth(after, ties_end=False))
     each, offset = np.arange(len(peaks)), np.arange(back)
+
+    def time_to(side: Samples, share: float) -> Samples:
+        """The time from the peak until a share of the height is lost."""
+        level = top - share * height
+        below = np.maximum(np.argmax(side <= level[:, None], axis=1), 1)
+        high, low = side[each, below - 1], side[each, below]
+        return dt * np.maximum(below - (level - low) / np.maximum(high - low, 1e-12), 1e-3)
+
+    up, down = time_to(before, 0.5), time_to(after, 0.5)
     gains = before[:, :-1] - before[:, 1:]
     # The upstroke is the upper part of the rise, so that a stimulus artefact below is not it.
-    in_upstroke = (
-        offset < np.argmax(before <= (before[:, 0] - 0.75 * height)[:, None], axis=1)[:, None]
-    )
+    in_upstroke = offset * dt <= time_to(before, 0.75)[:, None]
     steepest = np.argmax(np.where(in_upstroke, gains, -np.inf), axis=1)
     gain = gains[each, steepest]
-    background = np.median(np.abs(gains[:, ::2]), axis=1)
-    climb = before[:, 0] - before[each, steepest + 1]
+    onset = np.argmax((offset > steepest[:, None]) & (gains < 0.1 * gain[:, None]), axis=1)
 
-    stands_out = height >= max(_SMALLEST_HEIGHT, 10 * noise)
-    # Small spikes are narrow and broad spikes are tall. A synaptic potential is neither.
-    is_brief = duration <= height / 3
     # Across an electrode the voltage jumps and then creeps; a spike runs on to its peak.
-    runs_to_peak = steepest * gain <= 6 * climb
-    losses = after[:, :-1] - after[:, 1:]
-    steepest_fall = np.where(np.arange(ahead) < down_samples[:, None], losses, 0).max(axis=1)
-    # A passive membrane turns sharply when a pulse ends; a spike's peak is rounded.
-    is_resolved = up_samples + down_samples >= 8
-    has_corner = is_resolved & (losses[:, :2].max(axis=1) >= 0.95 * steepest_fall)
-    outruns_background = (gain >= 6 * background) | (height >= _LARGE_HEIGHT)
-    return stands_out & is_brief & runs_to_peak & ~has_corner & outruns_background
+    runs_to_peak = steepest * gain <= 6 * (top - before[each, steepest + 1])
+    drops_at_once = (down < 0.2) & (up > 3 * down)
+    # After a pulse a passive membrane decays exponentially, which puts the times to lose
+    # 5, 25, 50 and 75% of the height in the ratio 0.07 : 0.42 : 1 : 2.
+    first, early, late = (time_to(after, share) / down for share in (0.05, 0.25, 0.75))
+    decays = (first < 0.15) & (early < 0.48) & (late > 1.6)
+    is_too_fast_for_passive = (down < 1) | ((height >= _LARGE_HEIGHT) & (up < 0.5))
+    return _Shapes(
+        top,
+        height,
+        up + down,
+        before[each, onset],
+        gain,
+        np.median(np.abs(gains[:, ::2]), axis=1),
+        _spread(rows[:, ::4]),
+        runs_to_peak & ~drops_at_once & (is_too_fast_for_passive | ~decays),
+    )
+
+
+def _spread(rows: Samples) -> Samples:
+    """Like a standard deviation, but from below the median, where there are no spikes."""
+    ordered = np.sort(rows, axis=-1)
+    return ordered[..., rows.shape[-1] // 2] - ordered[..., int(0.16 * rows.shape[-1])]
+
+
+def _are_spikes(shapes: _Shapes, voltage: Samples, noise: float) -> NDArray[np.bool_]:
+    top, height, duration, onset, gain, usual_gain, spread, is_active = shapes
+    overview = voltage[:: 1 + len(voltage) // 2000]
+    # Small spikes are narrow and broad spikes are tall. A synaptic potential is neither.
+    is_brief = (duration >= _BRIEFEST) & (duration <= height / 3) & (height >= _smallest(noise))
+    possible = is_active & is_brief
+    # A noisy stimulus makes peaks too, but none much steeper or taller than its other swings.
+    stands_out = (gain >= 8 * usual_gain) | (height >= 9 * np.maximum(spread, _spread(overview)))
+    is_smooth = gain >= 10 * noise
+    is_sharp = stands_out | (is_smooth & (duration <= height / 8))
+    large = possible & (height >= _LARGE_HEIGHT) & (stands_out | is_smooth)
+    if not large.any():
+        return possible & is_sharp & (top - 0.6 * height >= np.percentile(overview, 70))
+    # The large spikes show this cell's threshold, and how far above it a spike goes.
+    threshold = np.percentile(onset[large], 25)
+    halfway = (threshold + np.median(top[large])) / 2
+    overshoots = is_brief & (top >= max(halfway, threshold + 2 * _SMALLEST_HEIGHT))
+    return large | overshoots | (possible & is_sharp & (top >= threshold + _SMALLEST_HEIGHT))

@@ -11,6 +11,7 @@ from jaxfit.recordings.units import Unit, find_unit
 
 _UNIT = r"[^\W\d_]+(?:/c?m\^?[2²])?"
 _VALUE = re.compile(rf"({NUMBER})({_UNIT})?")
+_PLAUSIBLE_PEAK = {"mV": (0.5, 500), "nA": (0.001, 1e4), "uA/cm2": (1e-3, 1e5)}
 _GRAMMAR = (
     "Give LEVEL:MS for each step, as in 0:100,50pA:500,0:400. A level or duration that changes "
     "from sweep to sweep is FIRST..LAST or A/B/C, and 'header' takes each column's heading."
@@ -36,6 +37,13 @@ class Steps:
         levels, written = zip(*(self._per_sweep(level) for level, _ in segments), strict=True)
         self.levels = np.array(levels)
         self.unit = self._level_unit(set().union(*written), options, quantity)
+        peak = np.abs(self.levels).max()
+        least, most = _PLAUSIBLE_PEAK[self.unit.base]
+        if peak and not least <= peak * self.unit.factor <= most:
+            raise InputError(
+                f"--steps reaches {peak:g} {self.unit.symbol}, which is not plausible for a cell. "
+                "Write the unit after a level, as in 50pA or -80mV."
+            )
         self.ends = np.cumsum([self._durations(duration) for _, duration in segments], axis=0)
 
     def waveform(self, index: int, sweep: Sweep, holding: float | None) -> Samples:

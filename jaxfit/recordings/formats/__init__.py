@@ -42,11 +42,13 @@ FORMATS = (
     Format("AxoGraph", "neo_files.read_axograph", rb"(axgx|AxGr)\0", (".axgx", ".axgd")),
     Format("WinWCP", "neo_files.read_winwcp", rb"VER=\d[^\0]*\nNC=", (".wcp",)),
     Format("Spike2", "neo_files.read_spike2", rb"..\(C\) CED 87", (".smr",)),
-    Format("Igor", "neo_files.read_igor", rb"[\2\3\5]\0(?!\0{6})|\0[\2\3\5]", (".ibw",)),
+    Format("Igor", "igor.read", rb"[\2\3\5]\0(?!\0{6})|\0[\2\3\5]", (".ibw",)),
 )
 _TEXT = Format("text", "text.read", b"")
 _ATF = Format("ATF", "text.read_atf", b"")
+_PACKED_IGOR = Format("Igor", "igor.read_packed", b"")
 _UNSUPPORTED = (
+    (rb"S64[^\0]*\0", "a 64-bit Spike2 file (.smrx). Export it from Spike2 as .smr or text"),
     (rb"\xd0\xcf\x11\xe0", "an old Excel (.xls) or Office file. Save it as xlsx or CSV"),
     (rb"\x1f\x8b|PK\x03\x04|BZh|\xfd7zXZ|7z\xbc\xaf", "a compressed archive. Unpack it first"),
     (rb"version https://git-lfs", "a Git LFS pointer, not the data. Fetch it with git lfs pull"),
@@ -79,6 +81,9 @@ def identify(path: Path) -> Format:
     check_file(path)
     with path.open("rb") as file:
         head = file.read(4096)
+    # A packed experiment is a bare list of records, with no signature.
+    if path.suffix.lower() == ".pxp" and not is_text(head):
+        return _PACKED_IGOR
     for candidate in FORMATS:
         if re.match(candidate.signature, head, re.DOTALL):
             return candidate

@@ -8,9 +8,8 @@ import numpy as np
 import pyabf
 from pyabf.waveform import EpochTable
 
-from jaxfit.errors import InputError
 from jaxfit.recordings.channels import Channel, Series, Trace
-from jaxfit.recordings.limits import check_sweeps, check_values
+from jaxfit.recordings.limits import check_complete, check_sweeps, check_values
 from jaxfit.recordings.options import Options
 from jaxfit.recordings.units import find_unit, other_quantity
 
@@ -22,10 +21,10 @@ _ABF1_HOLDING_LEVELS = 1394
 def read(path: Path, options: Options) -> list[Series]:
     _check_sections(path)
     # The constructor's own loading also builds epoch tables, which fails on some valid files.
-    abf = pyabf.ABF(_Named(path), loadData=False)
+    abf = pyabf.ABF(path, loadData=False)
     check_values(abf.dataPointCount)
     check_sweeps(abf.sweepCount)
-    _check_size(path, abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize)
+    check_complete(path, abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize)
     with path.open("rb") as file:
         abf._loadAndScaleData(file)
     dt, lengths = _interval(abf), _sweep_lengths(abf, path)
@@ -37,37 +36,22 @@ def read(path: Path, options: Options) -> list[Series]:
     return [series]
 
 
-class _Named(str):
-    """A path that pyabf opens whatever its suffix, since the content has been recognised."""
-
-    def lower(self) -> str:
-        return ""
-
-
 def _clean(text: str) -> str:
     return text.strip("\0 ?")
-
-
-def _check_size(path: Path, needed: int) -> None:
-    if (size := path.stat().st_size) < needed:
-        raise InputError(
-            f"It is truncated: its header describes {needed:,} bytes, but there are {size:,}. "
-            "Copy it again."
-        )
 
 
 def _check_sections(path: Path) -> None:
     """pyabf allocates whatever an ABF2 section map claims, so check the map against the file."""
     with path.open("rb") as file:
         head = file.read(512)
-    _check_size(path, 512)
+    check_complete(path, 512)
     if head.startswith(b"ABF2"):
         sections = list(struct.iter_unpack("<IIq", head[76:332]))
         strings, data = 9, 10
         check_values(sections[data][2])
         for index, (block, size, count) in enumerate(sections):
             # The size of the strings section is that of all its entries together.
-            _check_size(path, block * 512 + (size if index == strings else size * count))
+            check_complete(path, block * 512 + (size if index == strings else size * count))
 
 
 def _interval(abf: Any) -> float:

@@ -2,29 +2,34 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxfit.errors import InputError
+from jaxfit.recordings.formats.labels import parse_label
 
-COMMENT_MARKS = ("#", "%", "//", "!")
+_COMMENT_MARKS = ("#", "%", "//", "!")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # None stands for any run of white space. Earlier separators win a tie.
-_SEPARATORS = ("\t", ";", ",", "|", ":", None)
+SEPARATORS = ("\t", ";", ",", "|", ":", None)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?"}
 _PLAIN = re.compile(
     r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?|inf(?:inity)?)", re.I
 )
 _GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' ’\u00a0\u202f]\d{3})+(?:\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ’\u00a0\u202f]\d{3})+(?:,\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' ’]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ’]\d{3})+(?:,\d*)?"),
 }
 
 
 @dataclass(frozen=True)
 class Dialect:
     separator: str | None
+    # The decimal mark, or ".," in a file that mixes the two.
     decimal: str
 
     def split(self, line: str) -> list[str]:
@@ -38,14 +43,14 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN if it is marked as missing, or None if it is text."""
-        cell = cell.strip("'").replace("−", "-").replace("–", "-")
+        cell = unicodedata.normalize("NFKC", cell).strip("'").replace("−", "-").replace("–", "-")
         if cell.lower() in _MISSING:
             return np.nan
-        if _GROUPED[self.decimal].fullmatch(cell):
+        if self.decimal in _GROUPED and _GROUPED[self.decimal].fullmatch(cell):
             cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
         elif self.decimal == "," and "." in cell:
             return None
-        cell = cell.replace(self.decimal, ".")
+        cell = cell.replace(self.decimal[-1], ".")
         return float(re.sub("[dD]", "e", cell)) if _PLAIN.fullmatch(cell) else None
 
     def is_number(self, cell: str) -> bool:
@@ -54,35 +59,47 @@ class Dialect:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not line.startswith("#N/A")
+    start = line.lstrip(' \t"')
+    return start.startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(start)
 
 
 def is_blank(line: str) -> bool:
     return not line.strip(' \t,;|"\u00a0\x0c')
 
 
-def find_dialect(lines: list[str]) -> Dialect:
+def find_dialect(lines: list[str], separators: Sequence[str | None] = SEPARATORS) -> Dialect:
     """The dialect under which most of the lines are rows of numbers."""
     rows = [line for line in lines if not is_blank(line) and not is_comment(line)]
     dialects = [
         Dialect(separator, decimal)
-        for separator in _SEPARATORS
-        if separator is None or any(separator in row for row in rows)
-        for decimal in ".,"
+        for separator in separators
+        if separator is None or len(separators) == 1 or any(separator in row for row in rows)
+        for decimal in (".", ",", ".,")
     ]
     scores = {dialect: _score(dialect, rows) for dialect in dialects}
     best = max(dialects, key=scores.__getitem__)
-    if scores[best] == 0:
-        raise InputError("It has no rows of numbers. Check that this is the right file.")
+    if sum(_is_mostly_numbers(best, row) for row in rows) < 2:
+        raise InputError(
+            "It has no table of numbers. Check that it is the right file, and complete."
+        )
     columns, fractions = Dialect(",", "."), Dialect(None, ",")
     if best.separator in (",", None) and _is_comma_between_digits_only(rows):
         return fractions if _commas_are_decimal(rows) else columns
     # "-65,123" reads as thousands too, but no recording is saved as whole thousands.
     twin = Dialect(best.separator, ",")
     numbers = [cell for row in rows for cell in best.split(row) if best.is_number(cell)]
-    if scores[twin] == scores[best] and not any("." in cell for cell in numbers):
+    if (
+        best.decimal == "."
+        and scores[twin] == scores[best]
+        and not any("." in cell for cell in numbers)
+    ):
         return twin if any("," in cell for cell in numbers) else best
     return best
+
+
+def _is_mostly_numbers(dialect: Dialect, row: str) -> bool:
+    cells = [cell for cell in dialect.split(row) if cell]
+    return 4 * sum(map(dialect.is_number, cells)) > len(cells)
 
 
 def _score(dialect: Dialect, rows: list[str]) -> float:
@@ -114,9 +131,13 @@ def _commas_are_decimal(rows: list[str]) -> bool:
         if (match := re.fullmatch(r"\s*([-+]?\d+),(\d+)\s*", row.replace("−", "-")))
     ]
     first = next(index for index, row in enumerate(rows) if re.match(r"\s*[-+−]?\d+(,|$)", row))
-    if first:
-        return len(Dialect(",", ".").split(rows[first - 1])) != 2
-    if len(pairs) < len(rows) or any(re.match(r"0\d", m[2]) or m[1] == "-0" for m in pairs):
+    header = Dialect(",", ".").split(rows[first - 1]) if first else []
+    if len(header) == 2 and all(parse_label(cell).kind for cell in header):
+        return False
+    is_mixed = any(re.fullmatch(r"\s*[-+−]?\d+\s*", row) for row in rows[first:])
+    if len(header) == 1 and parse_label(header[0]).kind:
+        return True
+    if is_mixed or len(pairs) < 2 or any(re.match(r"0\d", m[2]) or m[1] == "-0" for m in pairs):
         return True
     whole = np.array([float(match[1]) for match in pairs])
     joined = np.array([float(f"{match[1]}.{match[2]}") for match in pairs])
@@ -127,6 +148,6 @@ def _commas_are_decimal(rows: list[str]) -> bool:
     if np.sum(np.diff(joined)[small] ** 2) < 0.8 * np.sum(np.diff(whole)[small] ** 2):
         return True
     raise InputError(
-        f"A row such as {rows[0].strip()!r} is either two columns or one number with a decimal "
+        f"A row such as {rows[first].strip()!r} is either two columns or one number with a decimal "
         "comma. Add a header row that names each column."
     )

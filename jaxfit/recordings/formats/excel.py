@@ -40,17 +40,17 @@ def read(path: Path, options: Options) -> list[Series]:
                 found.append(_to_series(text.getvalue(), sheet.title, options))
             except InputError as error:
                 failures.append(f"Sheet {sheet.title!r}: {error}")
-    if failures and not found:
-        raise InputError(failures[0])
     # A sheet of notes has a few numbers too, but no column that is named as a signal.
     labelled = [each for each in found if any(channel.quantity for channel in each.channels)]
-    for series in labelled or found:
+    if failures and not labelled:
+        raise InputError(failures[0])
+    for series in labelled:
         series.warnings += [f"Not read: {failure}" for failure in failures]
     return labelled or found
 
 
 def _to_series(text: str, name: str, options: Options) -> Series:
     notes: list[str] = []
-    series = to_series(parse_table(text, notes), options, name)
+    series = to_series(parse_table(text, notes, ["\t"]), options, name)
     series.warnings += notes
     return series

@@ -40,15 +40,19 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     data = [row for index, row in rows.items() if index >= first and patterns[index]]
     width = Counter(len(row) for row in data).most_common(1)[0][0]
     width = max(width, len(rows[first]))
-    numeric = {column for index in rows if index >= first for column in patterns[index]}
-    filled = max(numeric) + 1
+    numbers = Counter(column for index in rows if index >= first for column in patterns[index])
+    words = Counter(
+        column for row in data for column, cell in enumerate(row) if dialect.number(cell) is None
+    )
+    filled = max(usual + patterns[first]) + 1
     headings, units = _find_header(lines[:first], dialect, filled, width)
     width = max(width, len(headings))
     headings, units = (cells + [""] * (width - len(cells)) for cells in (headings, units))
     text_columns = frozenset(
         column
         for column in range(width)
-        if column not in numeric and parse_label(headings[column]).kind in (None, "sweep")
+        if numbers[column] <= words[column]
+        and parse_label(headings[column]).kind in (None, "sweep")
     )
     return Layout(first, headings, units, text_columns)
 
@@ -73,7 +77,17 @@ def _first_data_row(rows: dict[int, list[str]], usual: tuple[int, ...], dialect:
             for later, flag in following
         )
         if flags[position] and not is_title:
-            return index
+            # A row that is numbers but for a misprint in its first cell is data, not a header.
+            header, above = (
+                ([], []) if position < 2 else (rows[i] for i in indices[position - 2 : position])
+            )
+            is_misprinted = (
+                len(header) == len(above) == len(rows[index]) > 1
+                and all(map(dialect.is_number, above[1:]))
+                and not parse_label(above[0]).kind
+                and parse_label(header[0]).kind is not None
+            )
+            return indices[position - 1] if is_misprinted else index
     raise InputError("It has no rows of numbers. Check that this is the right file.")
 
 
@@ -91,7 +105,7 @@ def _find_header(
         if _is_units_row(cells):
             above = fitting[position - 1][0] if position else []
             names = above if any(above) and len(above) >= filled else [""] * len(cells)
-            return names, [cell if cell not in ("-", "1") else "" for cell in cells]
+            return names, [cell.strip("()[] -") for cell in cells]
         if any(parse_label(cell).kind or parse_label(cell).level for cell in cells):
             return cells, []
     plain = [cells for cells, commented in fitting if not commented and any(cells[1:] or cells)]
@@ -113,17 +127,13 @@ def _split_header(line: str, dialect: Dialect, filled: int, width: int) -> list[
         if named >= filled and (is_split_here or named <= width):
             return [cell.strip('"') for cell in cells[: max(named, filled)]]
     # R leaves the column of row names without a heading.
-    if (
-        attempts
-        and len(attempts[0]) == filled - 1
-        and all(parse_label(c).kind for c in attempts[0])
-    ):
-        return ["", *attempts[0]]
-    return []
+    cells = dialect.split(line)
+    is_short = cells and len(cells) == filled - 1 and all(parse_label(c).kind for c in cells)
+    return ["", *cells] if is_short else []
 
 
 def _is_units_row(cells: list[str]) -> bool:
-    bare = [cell.strip("()[] ") for cell in cells]
+    bare = [cell.strip("()[] -") for cell in cells]
     units = [cell for cell in bare if find_unit(cell)]
     # A lone "V" heads a column of voltages; it does not say that they are in volts.
     if units in (["V"], ["v"], ["A"], ["a"]) and cells == bare:

@@ -1,21 +1,17 @@
 """HEKA PatchMaster bundles. Each series of each group is a series."""
 
+import struct
 from pathlib import Path
 from typing import Any
 
 from jaxfit.errors import InputError, import_extra
 from jaxfit.recordings.channels import Channel, Series, Trace
-from jaxfit.recordings.limits import check_values
+from jaxfit.recordings.limits import check_complete, check_values
 from jaxfit.recordings.options import Options
 
 
 def read(path: Path, options: Options) -> list[Series]:
-    with path.open("rb") as file:
-        if file.read(4) != b"DAT2":
-            raise InputError(
-                "It is HEKA data whose description is in separate files. In PatchMaster, save it "
-                "as a bundle or export it as text."
-            )
+    _check_bundle(path)
     heka = import_extra("myokit.formats.heka", "formats", "Reading HEKA files")
     units = import_extra("myokit", "formats", "Reading HEKA files").units
     symbols = {units.V: "V", units.A: "A", units.nA: "nA"}
@@ -26,6 +22,20 @@ def read(path: Path, options: Options) -> list[Series]:
             _series(series, f"{group.label()}/{series.label()}", symbols)
             for group, series in stored
         ]
+
+
+def _check_bundle(path: Path) -> None:
+    with path.open("rb") as file:
+        head = file.read(256)
+    if not head.startswith(b"DAT2"):
+        raise InputError(
+            "It is HEKA data whose description is in separate files. In PatchMaster, save it "
+            "as a bundle or export it as text."
+        )
+    check_complete(path, 256)
+    byte_order = "<" if head[52] else ">"
+    items = struct.iter_unpack(f"{byte_order}ii8x", head[64:])
+    check_complete(path, max(start + size for start, size in items))
 
 
 def _series(stored: Any, name: str, symbols: dict[Any, str]) -> Series:

@@ -22,7 +22,12 @@ _ROLES = {
     "voltage_clamp": r"voltage clamp",
 }
 _BRACKETS = re.compile(r"[(\[{<]\s*(?:in )?([^()\[\]{}<>]*?)\s*[)\]}>]")
-_PER_AREA = r"[^\W\d_]+(?:\s*/\s*|_per_|_)c?m\^?2"
+# A word, or a whole ratio such as uA/cm2, pA/pF or mV/ms. But "t/ms" is a name and its unit.
+_WORD = re.compile(
+    r"(?<![^\W\d_])(?:[fpnuμm]?A|[mu]V)\s*"
+    r"(?:(?:/|_per_)\s*(?:[^\W\d_]+\^?2|[pnuμ]F|m?s)|[_*·.]?c?m\^?-?2)(?![^\W_])|[^\W\d_]+",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -43,14 +48,14 @@ class Label:
 def parse_label(heading: str, unit: str = "") -> Label:
     """Read a heading, and the entry of a units row beneath it where there is one."""
     text = " ".join(unicodedata.normalize("NFKC", heading).replace("−", "-").split()).strip("\"' ")
+    # Splitting a name into words also splits its unit: "Voltage M V".
+    text = re.sub(r"(?i)(?<=\w )([mnpu]) (?=[AV]$|A/)", r"\1", text)
     level = re.fullmatch(rf"({NUMBER})\s*(\S*)", re.sub(r"(?<=\d),(?=\d)", ".", text))
     if level and (not level[2] or find_unit(level[2])):
-        below = find_unit(unit.strip("()[] "))
-        return Label(
-            "", below.symbol if below else "", below and below.quantity, level[1] + level[2]
-        )
+        below = find_unit(unit)
+        return Label("", unit, below.quantity if below else None, level[1] + level[2])
     name, written = _split_unit(text)
-    written = unit.strip("()[] ") or written
+    written = unit or written
     words = " ".join(re.findall(r"[^\W_]+", name)).lower()
     for role, pattern in _ROLES.items():
         is_signal = role in ("sweep", "mask", "voltage_clamp") and find_unit(written)
@@ -74,12 +79,10 @@ def _split_unit(text: str) -> tuple[str, str]:
     for match in reversed(brackets):
         if find_unit(match[1]):
             return _without(text, match), match[1]
-    if scaled := re.search(r"[^\W\d_]+\s*/\s*(pF|nF|s|ms)\b", text):
-        # A rate or a density such as mV/ms or pA/pF; "t/ms" is a time in ms.
-        if find_unit(scaled[0].partition("/")[0]):
-            return _without(text, scaled), scaled[0]
-    for match in reversed(list(re.finditer(rf"{_PER_AREA}|[^\W\d_]+", text))):
+    for match in reversed(list(_WORD.finditer(text))):
         unit, name = find_unit(match[0]), _without(text, match)
+        if unit is None and not match[0].isalpha():
+            return name, match[0]
         follows_number = re.search(r"\d ?$", text[: match.start()])
         # "Na" is sodium, "min" a minimum, and the unit of "50 pA" belongs to a level.
         if unit is None or follows_number or match[0] in ("Na", "min"):
@@ -90,7 +93,8 @@ def _split_unit(text: str) -> tuple[str, str]:
             continue
         return name or text, match[0]
     # "VmV", "timeMs", "IpA"
-    if (joined := re.fullmatch(r"(\w+?)([mnpuμ][AV]|Ms|Sec)", text)) and _named_quantity(joined[1]):
+    joined = re.fullmatch(r"(\w+?)([mnpuμ][AV]|Ms|Sec|Mv|Pa)", text)
+    if joined and _named_quantity(joined[1]):
         return joined[1], joined[2]
     if brackets and not re.fullmatch(r"\d*", brackets[-1][1]):
         return _without(text, brackets[-1]), brackets[-1][1]

@@ -1,5 +1,6 @@
-"""Igor, WinWCP, AxoGraph and Spike2 files, and any Neo object."""
+"""WinWCP, AxoGraph and Spike2 files, and any Neo object."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,9 @@ from jaxfit.recordings.units import find_unit
 
 
 def read_winwcp(path: Path, options: Options) -> list[Series]:
+    with path.open("rb") as file:
+        if re.search(rb"\nNR=0\s", file.read(1024)):
+            raise InputError("It is a WinWCP header with no records. Choose another file.")
     return [from_neo(_read_block("WinWcpIO", path))]
 
 
@@ -33,30 +37,6 @@ def read_axograph(path: Path, options: Options) -> list[Series]:
             channel.traces += rest[index :: len(titled)]
         series.channels = titled
     return [series]
-
-
-def read_igor(path: Path, options: Options) -> list[Series]:
-    # Neo's own Igor reader takes a wave without a time unit to be in seconds, and fails on units
-    # that it does not know, so this reads the wave with the library that Neo uses.
-    wave = import_extra("igor2.binarywave", "formats", "Reading Igor files").load(str(path))["wave"]
-    header, data = wave["wave_header"], np.asarray(wave["wData"])
-    if data.dtype.kind not in "fiu" or data.ndim > 2:
-        raise InputError("Its wave is not a real vector or a matrix of samples by sweeps.")
-
-    def text(short: Any, extended: str) -> str:
-        return (b"".join(short) or wave.get(extended) or b"").decode("latin-1")
-
-    is_old = "hsA" in header
-    step, start = (header["hsA"], header["hsB"]) if is_old else (header["sfA"][0], header["sfB"][0])
-    unit = find_unit(text(header["xUnits"] if is_old else header["dimUnits"][0], "dimension_units"))
-    clock = Trace(data)
-    if unit and unit.quantity == "time":
-        clock = Trace(data, dt=float(step) * unit.factor, start=float(start) * unit.factor)
-    elif step != 1:
-        clock = Trace(data, time=start + step * np.arange(len(data)))
-    traces = [replace(clock, values=row) for row in data.reshape(len(data), -1).T]
-    name = header["bname"].decode("latin-1")
-    return [Series([Channel(name, text(header["dataUnits"], "data_units"), traces)])]
 
 
 def _read_block(io_name: str, path: Path) -> Any:

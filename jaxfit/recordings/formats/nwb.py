@@ -57,14 +57,22 @@ def _listed_pairs(content: Any) -> list[Pair]:
     return [(response, stimulus) for response, stimulus in pairs if response]
 
 
-def _matched_pairs(content: Any, patch_clamp_series: type) -> list[Pair]:
-    """Pairs by electrode and sweep number, or in order where sweeps are not numbered."""
+def _matched_pairs(content: Any, patch_clamp_series: Any) -> list[Pair]:
+    """Pairs by electrode and sweep number, or else in order or by starting time."""
 
     def by_sweep(group: Any) -> dict[tuple[str, Any, int], Any]:
         found: dict[tuple[str, Any, int], Any] = {}
-        stored = [each for each in group.values() if isinstance(each, patch_clamp_series)]
+        stored: list[Any] = [
+            each for each in group.values() if isinstance(each, patch_clamp_series)
+        ]
         for each in sorted(stored, key=_recording_order):
-            key = (each.electrode.name, each.sweep_number)
+            is_matched_by_time = each.sweep_number is None and len(content.stimulus) != len(
+                content.acquisition
+            )
+            key = (
+                each.electrode.name,
+                each.starting_time if is_matched_by_time else each.sweep_number,
+            )
             found[(*key, sum(known[:2] == key for known in found))] = each
         return found
 

@@ -145,7 +145,13 @@ def _sweep_rows(numbers: NDArray[Any] | None, time: NDArray[Any] | None, length:
 
 def _without_model_states(columns: list[Column]) -> list[Column]:
     """Drop the gates and channel currents that `simulate` adds, whose names hold a dot."""
-    plain = [each for each in columns if not _MODEL_STATE.fullmatch(each.heading)]
+
+    def is_state(heading: str) -> bool:
+        # R writes "Vm.mV", whereas a single letter after the dot is a gate such as "kdr.s".
+        ending = heading.rpartition(".")[2]
+        return bool(_MODEL_STATE.fullmatch(heading)) and not (len(ending) > 1 and find_unit(ending))
+
+    plain = [each for each in columns if not is_state(each.heading)]
     return plain if any(each.label.kind in _SIGNALS for each in plain) else columns
 
 
@@ -166,7 +172,7 @@ def _find_time(columns: list[Column]) -> None:
             column.label = replace(column.label, kind=None)
     if len(columns) > 1 and not any(each.label.kind == "time" for each in columns):
         first = columns[0]
-        if first.label.kind is None and _is_clock(first.values):
+        if not (first.label.kind or first.label.level) and _is_clock(first.values):
             first.label = replace(first.label, kind="time")
 
 
@@ -183,12 +189,10 @@ def _is_clock(values: NDArray[Any]) -> bool:
 
 def _take_levels(columns: list[Column], options: Options, notes: list[str]) -> None:
     """Recognise a first row of step levels, which is all numbers and so looks like data."""
-    if (
-        any(each.heading for each in columns)
-        or min(len(c.values) for c in columns or [Column("", np.empty(0))]) < 3
-    ):
+    rows = min((len(each.values[:30]) for each in columns), default=0)
+    if rows < 3 or any(each.heading for each in columns):
         return
-    top = np.array([each.values[:30] for each in columns], dtype=np.float64).T
+    top = np.array([each.values[:rows] for each in columns], dtype=np.float64).T
     if "header" not in (options.steps or "").lower():
         rises = np.diff(top[0])
         is_ordered = len(columns) > 2 and (np.all(rises > 0) or np.all(rises < 0))

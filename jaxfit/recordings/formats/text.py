@@ -1,15 +1,23 @@
 """Tables saved as text, and Axon Text Format."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxfit.errors import InputError
 from jaxfit.recordings.channels import Series
 from jaxfit.recordings.decoding import decode_head, read_text
-from jaxfit.recordings.formats.dialect import Dialect, find_dialect, is_blank, is_comment
+from jaxfit.recordings.formats.dialect import (
+    SEPARATORS,
+    Dialect,
+    find_dialect,
+    is_blank,
+    is_comment,
+)
 from jaxfit.recordings.formats.headers import Layout, find_layout
 from jaxfit.recordings.formats.labels import parse_label
 from jaxfit.recordings.formats.tables import Column, to_series
@@ -57,11 +65,14 @@ def _check_size(path: Path) -> None:
     check_values(0.9 * count * size / max(len(middle), 1) / (1 if is_certain else 2))
 
 
-def parse_table(text: str, notes: list[str], dialect: Dialect | None = None) -> list[Column]:
+def parse_table(
+    text: str, notes: list[str], separators: Sequence[str | None] = SEPARATORS
+) -> list[Column]:
     """The columns of numbers in a text, with their headings."""
+    text = _with_samples_in_rows(text)
     head = _first_lines(text)
     check_sweeps(max((len(re.findall(r"[-+.\w]+", line)) // 4 for line in head), default=0))
-    dialect = dialect or find_dialect(_sample(text, head))
+    dialect = find_dialect(_sample(text, head), separators)
     layout = find_layout(head, dialect)
     check_values(text.count("\n") * (len(layout.headings) - len(layout.text_columns)))
     rows = _Rows(dialect, layout)
@@ -71,6 +82,8 @@ def parse_table(text: str, notes: list[str], dialect: Dialect | None = None) -> 
         blocks.append(rows.parse(piece, number))
         number += piece.count("\n")
     _check_last_line(text, dialect)
+    if rows.footer and sum(map(len, blocks)) < 2:
+        raise _bad_line(*rows.footer, "does not begin with a plain number")
     if rows.footer:
         notes.append(f"The text from line {rows.footer[0]} on is not data, and was skipped.")
     return [
@@ -79,6 +92,22 @@ def parse_table(text: str, notes: list[str], dialect: Dialect | None = None) -> 
         )
         for at, index in enumerate(rows.kept)
     ]
+
+
+def _with_samples_in_rows(text: str) -> str:
+    """Turn a file with one long line per signal, as MATLAB writes a row vector, on its side."""
+    if text.count("\n") > 100 or len(text) < 1000:
+        return text
+    lines = [line for line in text.split("\n") if not is_blank(line) and not is_comment(line)]
+    longest = max(lines, key=len, default="")
+    separator = next((mark for mark in ("\t", ";", ",") if mark in longest), None)
+    rows = [line.split(separator) for line in lines]
+    width = max(map(len, rows), default=0)
+    if width < 200:
+        return text
+    # Short lines are titles.
+    signals = [row for row in rows if len(row) >= 50]
+    return "".join("\t".join(cells) + "\n" for cells in zip_longest(*signals, fillvalue=""))
 
 
 def _first_lines(text: str) -> list[str]:
@@ -131,13 +160,13 @@ class _Rows:
 
     def _parse_regular(self, piece: str) -> Samples | None:
         separator = self.dialect.separator
-        if self.dialect.decimal == ",":
-            if "." in piece or separator == ",":
+        if "," in self.dialect.decimal:
+            if separator == "," or ("." in piece and self.dialect.decimal == ","):
                 return None
             piece = piece.replace(",", ".")
         if self.layout.text_columns & set(self.kept) or not piece.strip():
             return None
-        ignored = dict.fromkeys(self.layout.text_columns, len)
+        ignored: dict[Any, Any] = dict.fromkeys(self.layout.text_columns, len)
         try:
             block = np.loadtxt(
                 piece.split("\n"),
@@ -158,15 +187,14 @@ class _Rows:
         width = len(self.layout.headings)
         padded = cells + [""] * (width - len(cells))
         values = [self._value(padded[index], index) for index in self.kept]
-        if values[0] is None and (None in values[1:] or not any(padded[1:]) or self.footer):
+        if values[0] is None:
             # Sweeps saved one below the other repeat the header, or have a title each.
-            if cells[0] not in (self.layout.headings[0], self.layout.units[0]):
-                self.footer = self.footer or (number, line)
-            else:
-                self.footer = None
+            first = self.kept[0]
+            repeats = padded[first] in (self.layout.headings[first], self.layout.units[first])
+            self.footer = None if repeats else self.footer or (number, line)
             return None
         if self.footer:
-            raise _bad_line(*self.footer, "is text among the data")
+            raise _bad_line(*self.footer, "does not begin with a plain number")
         if None in values:
             index = self.kept[values.index(None)]
             where = self.layout.headings[index] or f"column {index}"
@@ -198,11 +226,10 @@ def _check_last_line(text: str, dialect: Dialect) -> None:
     if not previous or dialect.number(last[0]) is None:
         return
     full, cut = dialect.number(previous[-1]), dialect.number(last[-1])
-    lost_digits = (
-        previous[-1].startswith(last[-1])
-        and bool(full and cut)
-        and abs(full or 0) > 5 * abs(cut or 0)
-    )
+    lost_digits = previous[-1].startswith(last[-1]) and 0 < 5 * abs(cut or 0) < abs(full or 0)
+    # "-6.5e+01" is how a fixed format writes every number; "-6.5" is part of one.
+    is_fixed = re.fullmatch(r"[-+]?\d[.,]\d+[eE][-+]0[0-3]", previous[-1])
+    lost_digits |= bool(is_fixed) and not re.search(r"[eE][-+]\d\d", last[-1])
     if len(last) < len([cell for cell in previous if cell]) or lost_digits:
         raise InputError(
             f"It stops in the middle of its last row ({lines[2][:60]!r}), so it is probably "
