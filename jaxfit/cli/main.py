@@ -1,21 +1,77 @@
 """The `jaxfit` program: its commands and exit statuses."""
 
+import importlib.util
+import os
 import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
-from jaxfit.cli.convert import convert
-from jaxfit.cli.inspect import inspect
+from jaxfit._version import __version__
+from jaxfit.cli.console import console, plain
 from jaxfit.errors import InputError
 
+# Each is a function in the file of its name, which imports anything heavy only when it runs.
+COMMANDS = (
+    "demo",
+    "inspect",
+    "convert",
+    "simulate",
+    "fit",
+    "predict",
+    "report",
+    "export",
+    "ensemble",
+    "batch",
+    "compare",
+    "identify",
+    "design",
+    "models",
+)
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (inspect, convert):
-    app.command()(command)
+for name in COMMANDS:
+    if importlib.util.find_spec(f"jaxfit.cli.{name}"):
+        app.command()(getattr(importlib.import_module(f"jaxfit.cli.{name}"), name))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxfit {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Fit Hodgkin-Huxley-type models to recordings of neurons."""
+
+
+def _keep_compiled_code() -> None:
+    """Let later runs reuse this one's compiled code. JAX reads these when it is imported."""
+    with suppress(OSError, RuntimeError):
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxfit"
+        folder = os.environ.get("JAXFIT_CACHE", str(usual))
+        if folder.lower() in ("", "off"):
+            return
+        os.makedirs(folder, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def main() -> None:
+    _keep_compiled_code()
     try:
         app()
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        console.print(plain("Error: ", "red") + plain(error), soft_wrap=True)
         sys.exit(2)

@@ -67,12 +67,13 @@ class Equations:
         self.sites = tuple(one.name for one in model.compartments)
         self.parents = tuple(model.site_index(one.parent) for one in model.compartments)
         pools = [f"{one.name}_calcium" for one in model.compartments if one.calcium]
-        self.has_electrode = model.electrode is not None and current_unit == "nA"
+        self.has_electrode = model.electrode is not None and self.current_unit == "nA"
         voltages = [f"{site}_voltage" for site in self.sites]
         self.core_names = (*voltages, *pools, *["electrode"] * self.has_electrode)
         self.channel_names = tuple(model.channels)
         self.core_is_linear = len(self.sites) + len(pools) == 1 and all(
-            isinstance(channel, Channel) and not any(g.kinetics.instantaneous for g in channel.gates)
+            isinstance(channel, Channel)
+            and not any(g.kinetics.instantaneous for g in channel.gates)
             for channel in model.channels.values()
         )
 
@@ -121,7 +122,7 @@ class Equations:
     def gate_inputs(self, core: Scalars) -> tuple[Array, Array]:
         """The voltage and the calcium that each gate feels."""
         sites = self.gate_sites[:1] if len(set(self.gate_sites)) == 1 else self.gate_sites
-        shape = (len(self.gate_sites),)
+        shape = (len(self.gate_sites), *jnp.shape(core[0]))
         if not sites:
             return jnp.zeros(shape), jnp.zeros(shape)
         voltage = jnp.stack([core[site] for site in sites])
@@ -178,12 +179,24 @@ class Equations:
             rates.append((resistance * injected[0] / tau, 1 / tau))
         return [source for source, _ in rates], [decay for _, decay in rates]
 
+    def derivative(self, values: Coefficients, state: State, injected: Scalars) -> State:
+        """The vector field."""
+        source, decay = self.core_rates(values.membrane, state.core, state.gates, injected)
+        steady, tau = self.gate_curves(values.kinetics, *self.gate_inputs(state.core))
+        return State(
+            jnp.stack(source) - jnp.stack(decay) * state.core, (steady - state.gates) / tau
+        )
+
     def channel_currents(self, membrane: Scalars, state: State) -> Float[Array, " channels"]:
         """Outward positive, in the model's own unit, in the order of `channel_names`."""
         channels = self._conductances(self._bind(membrane), state.core, state.gates)
         return jnp.stack(
             [g * (state.core[at] - e) for at, site in enumerate(channels) for g, e in site.values()]
         )
+
+    def pool_rests(self, membrane: Scalars) -> list[Array]:
+        pools = [one.calcium for one in self._bind(membrane).compartments]
+        return [pool.rest.value for pool in pools if pool is not None]
 
     def gate_values(self, membrane: Scalars, state: State) -> dict[str, Array]:
         """Every gate by name, the instantaneous ones too."""

@@ -21,7 +21,8 @@ class Neuron(eqx.Module):
     """Compartments, and how injected current reaches them.
 
     `units` is "per-area" (mS/cm2, uF/cm2, uA/cm2; `area`, the first compartment's, converts nA)
-    or "whole-cell" (uS, nF, nA). A neuron never changes: each edit returns a new one.
+    or "whole-cell" (uS, nF, nA). Simulations start at rest, or, for a cell that has no stable
+    rest, at `initial_voltage` (mV). A neuron never changes: each edit returns a new one.
     """
 
     name: str = eqx.field(static=True)
@@ -29,6 +30,7 @@ class Neuron(eqx.Module):
     area: Parameter | None = parameter_field("um2", "positive", optional=True)
     electrode: Electrode | None = None
     units: Literal["per-area", "whole-cell"] = eqx.field(static=True, default="per-area")
+    initial_voltage: float | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         self._check_units()
@@ -203,6 +205,9 @@ class Neuron(eqx.Module):
     def _check_units(self) -> None:
         if self.units not in ("per-area", "whole-cell"):
             raise unknown_name("system of units", self.units, ("per-area", "whole-cell"))
+        start = self.initial_voltage
+        if start is not None and not (isinstance(start, int | float) and abs(start) <= 200):
+            raise InputError(f"The initial voltage is {start!r}; give it in mV, such as -65.")
         needs_area = self.area is not None or any(
             one.size is not None or any(isinstance(c, GHKChannel) for c in one.channels)
             for one in self.compartments

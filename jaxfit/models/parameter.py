@@ -48,11 +48,16 @@ class Parameter(eqx.Module):
         if self.free and self.bounds is None:
             raise InputError("A free parameter needs bounds; give a low and a high one.")
         if value is None and self.bounds is not None:
-            low, high = self.bounds
-            value = math.sqrt(low * high) if scale == "log" else (low + high) / 2
+            value = self.at(0.5)
         if value is None and same_as is None:
             raise InputError("A parameter needs a value or bounds; give one of them.")
         self.value = _as_float(0.0 if value is None else value)
+
+    def at(self, place: float) -> float:
+        """The value that lies a fraction `place` of the way between the bounds, on its scale."""
+        assert self.bounds is not None
+        low, high = self.bounds
+        return low * (high / low) ** place if self.scale == "log" else low + (high - low) * place
 
     def replace(self, **changes: Any) -> "Parameter":
         names = ("value", "bounds", "scale", "free", "unit", "same_as")
@@ -79,7 +84,12 @@ def check_domain(name: str, parameter: Parameter, domain: Domain) -> None:
     if not numbers:
         return
     low, high = min(numbers), max(numbers)
-    allowed = {"any": True, "positive": low > 0, "non-negative": low >= 0, "non-zero": low * high > 0}
+    allowed = {
+        "any": True,
+        "positive": low > 0,
+        "non-negative": low >= 0,
+        "non-zero": low * high > 0,
+    }
     if not allowed[domain]:
         found = f"is {low:g}" if low == high else f"runs from {low:g} to {high:g}"
         raise InputError(f"{name} must be {domain}, but {found}. Change its value or its bounds.")

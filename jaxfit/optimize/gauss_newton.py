@@ -9,10 +9,11 @@ from jaxtyping import Array
 
 # A step covers at most this share of the distance to a bound.
 _TOWARDS_BOUND = 0.9
+_CORRECTIONS = 2
 
 
 class GaussNewtonState(NamedTuple):
-    """The best point seen, the quadratic model there, and what the pending step promises."""
+    """The best point seen, the quadratic model there, and what the step from it promised."""
 
     point: Array
     value: Array
@@ -21,6 +22,9 @@ class GaussNewtonState(NamedTuple):
     damping: Array
     growth: Array
     promise: Array
+    # Corrections made since that step, and the value before the last of them.
+    corrections: Array
+    last_value: Array
 
 
 class GaussNewton(optax.GradientTransformationExtraArgs):
@@ -31,8 +35,11 @@ def gauss_newton(damping: float = 1.0, max_step: float = 0.2) -> GaussNewton:
     """Levenberg-Marquardt for a vector in the unit box.
 
     Call `update(gradient, state, point, value=..., curvature=...)`. Each call judges the previous
-    step by `value`: a step that did not help is undone and tried again with more damping. So one
-    evaluation serves each iteration, and `state.point` is always the best point so far.
+    step by `value`, so one evaluation serves each iteration; `state.point` is the best so far.
+
+    Neuron models have long curved valleys, where a good step along the floor lands on the wall.
+    So a step that did not help is first corrected from where it landed, and only then undone and
+    tried again with more damping.
     """
 
     def init(point: Any) -> GaussNewtonState:
@@ -50,7 +57,9 @@ def gauss_newton(damping: float = 1.0, max_step: float = 0.2) -> GaussNewton:
 def _initial_state(point: Array, damping: float) -> GaussNewtonState:
     value, start, growth, promise = jnp.array([jnp.inf, damping, 2.0, jnp.inf])
     zero = jnp.zeros_like(point)
-    return GaussNewtonState(point, value, zero, jnp.diag(zero), start, growth, promise)
+    return GaussNewtonState(
+        point, value, zero, jnp.diag(zero), start, growth, promise, jnp.zeros((), int), value
+    )
 
 
 @jax.jit
@@ -62,23 +71,38 @@ def _update(
     curvature: Array,
     max_step: float,
 ) -> tuple[Array, GaussNewtonState]:
-    better = (value < state.value) & jnp.isfinite(gradient.sum() + curvature.sum())
+    usable = jnp.isfinite(value + gradient.sum() + curvature.sum())
+    better = usable & (value < state.value)
+    # Correct again only if the last correction closed most of the gap.
+    closing = (state.corrections == 0) | (
+        value - state.value < (state.last_value - state.value) / 3
+    )
+    correct = usable & ~better & closing & (state.corrections < _CORRECTIONS)
+
     # Nielsen's rule: the better a step kept its promise, the less the next is damped.
     kept = jnp.where(jnp.isfinite(state.value), (state.value - value) / state.promise, 0.5)
     easing = jnp.maximum(1 / 4, 1 - (2 * jnp.minimum(kept, 1) - 1) ** 3)
-    damping = jnp.clip(state.damping * jnp.where(better, easing, state.growth), 1e-9, 1e18)
-    best, value, gradient, curvature = jax.tree.map(
-        lambda new, old: jnp.where(better, new, old), (point, value, gradient, curvature), state[:4]
-    )
-    step = _bounded_step(best, gradient, curvature + damping * jnp.eye(len(best)))
+    damping = state.damping * jnp.select([better, correct], [easing, 1.0], state.growth)
+    damping = jnp.clip(damping, 1e-9, 1e18)
+
+    def choose(take_new: Array) -> tuple[Array, ...]:
+        new = (point, value, gradient, curvature)
+        return jax.tree.map(lambda a, b: jnp.where(take_new, a, b), new, tuple(state[:4]))
+
+    origin, _, slope, bend = choose(better | correct)
+    step = _bounded_step(origin, slope, bend + damping * (1 + 9 * correct) * jnp.eye(len(point)))
     longest = jnp.max(jnp.abs(step))
     # A step that had to be shortened would otherwise be proposed again after a rejection.
-    damping *= jnp.clip(longest / max_step, 1, 3)
+    damping *= jnp.where(correct, 1.0, jnp.clip(longest / max_step, 1, 3))
     step *= jnp.minimum(1, max_step / jnp.maximum(longest, 1e-300))
-    promise = -step @ (gradient + curvature @ step / 2)
-    growth = jnp.where(better, 3.0, 2 * state.growth)
-    return best + step - point, GaussNewtonState(
-        best, value, gradient, curvature, damping, growth, jnp.maximum(jnp.abs(promise), 1e-300)
+    promise = jnp.maximum(jnp.abs(step @ (slope + bend @ step / 2)), 1e-300)
+    return origin + step - point, GaussNewtonState(
+        *choose(better),  # type: ignore[misc]
+        damping=damping,
+        growth=jnp.select([better, correct], [3.0, state.growth], 2 * state.growth),
+        promise=jnp.where(correct, state.promise, promise),
+        corrections=jnp.where(correct, state.corrections + 1, 0),
+        last_value=value,
     )
 
 

@@ -68,9 +68,9 @@ def minimize(
         stalled = len(record) > _WINDOW and record[-1 - _WINDOW] - record[-1] < _WINDOW * tolerance
         # Rejected steps shrink the promise too, so this also ends a descent that cannot move.
         spent = second_order and float(state.promise) < tolerance / 100
-        settled = np.isfinite(best.value) and (spent or (second_order and stalled))
+        settled = second_order and np.isfinite(state.value) and (spent or stalled)
         best = best._replace(steps=count, converged=bool(settled))
-        if (on_step is not None and on_step(best)) or settled or not record:
+        if (on_step is not None and on_step(best)) or settled or spent or not record:
             break
         point = np.clip(point + np.asarray(update), _EDGE, 1 - _EDGE)
     return best

@@ -102,7 +102,9 @@ class Loss:
                     *self._system, values, locals_[index], self.setting, carry, page
                 )
                 parts.append(path)
-            return Path(*(unpaginate(one, self.segments[index]) for one in zip(*parts, strict=True)))
+            return Path(
+                *(unpaginate(one, self.segments[index]) for one in zip(*parts, strict=True))
+            )
 
         return parallel_map(follow, range(len(self.segments)))
 

@@ -73,6 +73,7 @@ def extrapolated_step(
 
     Returns the new state and the size of that error.
     """
+
     # A loop of three, so that the step is compiled once.
     def stage(carry: tuple[State, State], index: Array) -> tuple[tuple[State, State], None]:
         _, last = carry

@@ -7,7 +7,9 @@ from jaxfit.models.library.shorthand import linear, log
 from jaxfit.models.neuron import Neuron
 
 
-def _kinetics(v_half: float, slope: float, tau_min: float, tau_max: float, delta: float) -> Boltzmann:
+def _kinetics(
+    v_half: float, slope: float, tau_min: float, tau_max: float, delta: float
+) -> Boltzmann:
     return Boltzmann(
         linear(v_half, -70, -30),
         linear(slope, 5, 25) if slope > 0 else linear(slope, -25, -5),
@@ -28,4 +30,5 @@ def hh() -> Neuron:
         Channel("na", log(120, 0.1, 150), linear(55, 0, 100), [m, h]),
         Channel("k", log(36, 0.1, 150), linear(-77, -100, 0), [n]),
     ]
-    return Neuron("hh", [Compartment("soma", channels, 1.0)], area=log(10000, 100, 300000))
+    soma = Compartment("soma", channels, 1.0)
+    return Neuron("hh", [soma], area=log(10000, 100, 300000), initial_voltage=-65.0)

@@ -1,0 +1,3 @@
+from jaxfit.cli.main import main
+
+main()

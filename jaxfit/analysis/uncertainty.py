@@ -1,0 +1,75 @@
+"""Standard errors from the curvature of a loss, widened where residuals are correlated."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from jaxfit.optimize.loss import Loss, Point
+from jaxfit.optimize.space import Space
+
+# One over the variance of a flat prior across the bounds, which caps every standard error.
+_PRIOR_PRECISION = 12.0
+
+
+class Uncertainty(NamedTuple):
+    # Of the free parameters, in their own units.
+    covariance: np.ndarray
+    # How many samples, on average, are worth one independent sample.
+    correlation_samples: float
+    independent_samples: float
+
+
+def uncertainty(loss: Loss, point: Point) -> Uncertainty:
+    """σ² τ (JᵀJ)⁻¹, with τ the residuals' integrated autocorrelation and initial states free."""
+    residuals = [
+        _per_sample(segment.position, path.residual[:, 0], segment.weight[:, 0])
+        for segment, path in zip(loss.segments, loss.paths(point), strict=True)
+    ]
+    samples = sum(np.count_nonzero(row) for row in residuals) * len(loss.signals)
+    correlation = autocorrelation_time(residuals)
+    independent = max(samples / correlation, 1.0)
+    cost, _, curvature = loss.linearize(point)
+    information = np.asarray(curvature) * independent / (2 * max(float(cost), 1e-16))
+    n_free = len(loss.space.free)
+    in_box = bounded_inverse(information)[:n_free, :n_free]
+    return Uncertainty(in_own_units(loss.space, point, in_box), correlation, independent)
+
+
+def bounded_inverse(information: np.ndarray) -> np.ndarray:
+    """The covariance in the unit box, given what the data tell and the bounds."""
+    information = np.nan_to_num(information) + _PRIOR_PRECISION * np.eye(len(information))
+    scale = 1 / np.sqrt(np.diag(information))
+    sizes, axes = np.linalg.eigh(information * np.outer(scale, scale))
+    axes = scale[:, None] * axes
+    return (axes / np.maximum(sizes, 1e-15)) @ axes.T
+
+
+def in_own_units(space: Space, point: Point, covariance: np.ndarray) -> np.ndarray:
+    scaled = space.low + space.span * np.asarray(point)[: len(space.free)]
+    slope = space.span * np.exp(np.where(space.log, scaled, 0.0))
+    return covariance * np.outer(slope, slope)
+
+
+def autocorrelation_time(rows: Sequence[np.ndarray]) -> float:
+    """1 + 2 Σ ρ(lag), summed while pairs of lags stay positive (Geyer 1992); at least 1."""
+    longest = max(map(len, rows))
+    size = fft.next_fast_len(2 * longest)
+    power = sum(np.abs(fft.rfft(row, size)) ** 2 for row in rows)
+    covariance = fft.irfft(power, size)[: longest // 2 * 2]
+    if not covariance[0] > 0:
+        return 1.0
+    pairs = covariance.reshape(-1, 2).sum(axis=1) / covariance[0]
+    positive = np.logical_and.accumulate(pairs > 0)
+    return max(1.0, float(2 * pairs[positive].sum() - 1))
+
+
+def _per_sample(position: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Residuals at the recording's own samples; 0 where there is no data."""
+    weighted = np.r_[0.0, weight] > 0
+    samples = np.arange(1, int(position[-1]) + 1)
+    covered = np.interp(samples, position, weighted) > 0.5
+    if not weighted.any():
+        return np.zeros(len(samples))
+    return covered * np.interp(samples, position[weighted], residual[weighted])

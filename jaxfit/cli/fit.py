@@ -1,0 +1,87 @@
+"""`jaxfit fit`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxfit._files import check_writable
+from jaxfit.cli.console import Overwrite, say, warn
+from jaxfit.cli.fitting import FitOptions, Model, OutFolder
+from jaxfit.cli.option_groups import with_option_groups
+from jaxfit.cli.progress import progress_bar
+from jaxfit.cli.reading import ReadOptions
+from jaxfit.cli.tables import print_table
+from jaxfit.errors import InputError
+from jaxfit.recordings import Recording
+
+if TYPE_CHECKING:
+    from jaxfit.results.result import Result
+
+NOT_CONVERGED = 3
+_OUTPUTS = ("result.json", "model.toml", "fit.png", "report.html")
+
+
+@with_option_groups
+def fit(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Recordings of one cell.")],
+    *,
+    model: Model = "soma",
+    out: OutFolder,
+    overwrite: Overwrite = False,
+    reading: ReadOptions,
+    fitting: FitOptions,
+) -> None:
+    """Fit a model to recordings, and write the result with a report."""
+    claim_folder(out, overwrite)
+    recordings = [reading.load(file) for file in files]
+    result = fit_into(out, recordings, model, fitting.keywords(reading))
+    show_parameters(result)
+    finish(result, out)
+
+
+def claim_folder(out: Path, overwrite: bool) -> None:
+    """Find out before the fit, not after it, that its result could not be written."""
+    taken = [name for name in _OUTPUTS if (out / name).exists()]
+    if taken and not overwrite:
+        raise InputError(
+            f"{out} already holds {taken[0]}. Choose another folder, or add --overwrite."
+        )
+    check_writable(out)
+
+
+def fit_into(
+    out: Path, recordings: list[Recording], model: Any, keywords: dict[str, Any]
+) -> "Result":
+    """Fit and save; after Ctrl-C, save the best fit so far."""
+    from jaxfit.estimators.fit import FitInterrupted
+    from jaxfit.estimators.fit import fit as run
+    from jaxfit.report.write import write_report
+
+    try:
+        with progress_bar() as on_progress:
+            result = run(recordings, model, on_progress=on_progress, **keywords)
+    except FitInterrupted as interruption:
+        result = interruption.result
+    result.save(out, overwrite=True)
+    write_report(result, out)
+    return result
+
+
+def show_parameters(result: "Result") -> None:
+    from jaxfit.results.display import HEADINGS, parameter_rows
+
+    print_table(HEADINGS, [row for row in parameter_rows(result) if row[-1] != "fixed"])
+
+
+def finish(result: "Result", out: Path) -> None:
+    from jaxfit.results.display import headline
+
+    already_shown = {warning for one in result.recordings for warning in one.warnings}
+    for warning in result.warnings:
+        if warning not in already_shown:
+            warn(warning)
+    say(headline(result))
+    say(f"Saved in {out}; open {out / 'report.html'}.")
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)

@@ -1,0 +1,79 @@
+"""`jaxfit predict`"""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxfit.cli.console import AsJson, Overwrite, guard_output, print_json, say, warn
+from jaxfit.cli.option_groups import with_option_groups
+from jaxfit.cli.reading import ReadOptions
+from jaxfit.cli.simulate import Details
+from jaxfit.cli.tables import print_table
+from jaxfit.recordings import find_spikes
+from jaxfit.recordings.ranges import parse_interval
+
+_SCORES = {
+    "spikes_recorded": "Spikes recorded",
+    "spikes_predicted": "Spikes predicted",
+    "gamma": "Coincidence factor Γ (±4 ms)",
+    "reliability": "Γ between repeats",
+    "gamma_over_reliability": "Γ over that",
+    "subthreshold_rmse": "Subthreshold RMSE (mV)",
+    "rmse": "RMSE",
+}
+
+
+@with_option_groups
+def predict(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of a fit.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A stimulus or a recording.")],
+    *,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write the response.")
+    ] = None,
+    details: Details = False,
+    as_json: AsJson = False,
+    overwrite: Overwrite = False,
+    reading: ReadOptions,
+) -> None:
+    """Run a fitted model under another stimulus, and score it if there is a response."""
+    if out is not None:
+        guard_output(out, overwrite, [file, reading.stimulus])
+    # The model runs from the start of each sweep, so that it enters the window in the right state.
+    recording = dataclasses.replace(reading, window=None).load_stimulus(file)
+    start, end = (
+        parse_interval(reading.window, "--window") if reading.window else (-math.inf, math.inf)
+    )
+    if reading.window:
+        recording.window(start, end)
+        recording = recording.window(min(sweep.start for sweep in recording.sweeps), end)
+    from jaxfit.analysis.scores import score
+    from jaxfit.results.result import load
+
+    result = load(folder)
+    if not result.converged:
+        warn(f"That fit did not converge. {result.message}")
+    prediction = result.predict(recording)
+    if reading.window:
+        prediction = prediction.window(start, end)
+    spikes = [
+        sweep.time[find_spikes(sweep.voltage, given.dt)]
+        for sweep, given in zip(prediction.sweeps, recording.sweeps, strict=True)
+    ]
+    scores: dict[str, Any] = {"spikes_predicted": sum(map(len, spikes))}
+    if all(one.voltage is not None and one.current is not None for one in recording.sweeps):
+        scores = score(prediction)
+    rows = [
+        (label, f"{scores[key]:.4g}")
+        for key, label in _SCORES.items()
+        if scores.get(key) is not None
+    ]
+    print_table(("Score", "Value"), rows)
+    if out is not None:
+        prediction.write_csv(out, details=details)
+        say(f"Wrote {out}.")
+    if as_json:
+        print_json(scores | {"spike_times": spikes})

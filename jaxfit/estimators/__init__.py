@@ -1,0 +1,1 @@
+"""The fitting methods, and `fit`, which runs any of them."""

@@ -1,0 +1,19 @@
+"""The default method: search with the voltage clamped, then release it as far as the model allows."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxfit.estimators.exact import exact_fit
+from jaxfit.estimators.predictive import predictive_fit
+from jaxfit.estimators.search import clamped_search
+from jaxfit.estimators.task import Estimate, Task
+
+
+def auto(task: Task, *, search: bool = True) -> Estimate:
+    """Clamped search, then least squares if the model can follow the data, else a robust fit."""
+    point: np.ndarray = clamped_search(task) if search else task.start
+    estimate, route = exact_fit(task, point), "exact"
+    if estimate is None:
+        estimate, route = predictive_fit(task, point), "predictive"
+    return dataclasses.replace(estimate, details={**estimate.details, "route": route})

@@ -1,0 +1,99 @@
+"""Releasing the clamp completely, for a model that can follow its data spike for spike."""
+
+import math
+
+import numpy as np
+
+from jaxfit.analysis.uncertainty import uncertainty
+from jaxfit.estimators.excerpts import informative_excerpts
+from jaxfit.estimators.monitor import barrier_weights, point_for
+from jaxfit.estimators.search import EXCERPT_MS, redraw_channels
+from jaxfit.estimators.shooting import free_run_fit, least_squares_estimate
+from jaxfit.estimators.task import Estimate, Task
+from jaxfit.optimize.loop import Descent, minimize
+from jaxfit.optimize.loss import Loss
+from jaxfit.optimize.losses import block_pull
+from jaxfit.optimize.mesh import Segment
+from jaxfit.optimize.sampling import adaptive
+from jaxfit.optimize.trajectory import Setting
+
+_BLOCKS_MS = (1.5, 6.0, 25.0)
+# In mV. A model that misses by this much beyond the noise is an approximation of its cell.
+_MODEL_ERROR = 0.35
+# In mV: as exact as the integrator and the digits in a file allow.
+_EXACT = 2e-5
+# Residuals that stay correlated over this many samples are not just noise.
+_STRUCTURED = 2.0
+# Steps times parameters, summed over redraws.
+_WORK = 8e6
+
+
+def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
+    """The least-squares fit of whole sweeps, or None if the model is too far from the cell."""
+    limit = (_MODEL_ERROR + 1.2 * task.noise) ** 2
+    excerpts = informative_excerpts(task.problem.traces, EXCERPT_MS)
+    coarse = [adaptive(excerpt, fine=0.02, coarse=0.2) for excerpt in excerpts]
+    for block in _BLOCKS_MS:
+        loss = _in_blocks(task, coarse, [one.dt for one in excerpts], block)
+        best = task.monitor.descend(
+            f"blocks of {block:g} ms", loss, point, 4e-3, steps=20, tolerance=2e-3
+        )
+        point = best.point
+        if best.cost > limit:
+            return None
+    loss, best = _release(task, point)
+    if best.cost > limit:
+        return None
+    if best.cost > _EXACT**2 and uncertainty(loss, best.point).correlation_samples > _STRUCTURED:
+        loss, best = _search_again(task, loss, best)
+    return least_squares_estimate(task, loss, best)
+
+
+def _in_blocks(
+    task: Task, segments: list[Segment], dts: list[float], block: float, substeps: int = 0
+) -> Loss:
+    pulls = [block_pull(one, math.ceil(block / dt)) for one, dt in zip(segments, dts, strict=True)]
+    return task.problem.loss(segments, pulls, Setting(substeps=substeps))
+
+
+def _whole_in_blocks(task: Task, block: float) -> Loss:
+    dts = [trace.dt for trace in task.problem.traces]
+    return _in_blocks(task, task.problem.whole(), dts, block, substeps=1)
+
+
+def _release(task: Task, point: np.ndarray) -> tuple[Loss, Descent]:
+    block = 2 * _BLOCKS_MS[-1]
+    while block < max(trace.duration for trace in task.problem.traces) / 2:
+        loss, name = _whole_in_blocks(task, block), f"blocks of {block:g} ms"
+        point = task.monitor.descend(name, loss, point, 4e-4, steps=20, tolerance=2e-3).point
+        block *= 8
+    return free_run_fit(task, point)
+
+
+def _search_again(task: Task, loss: Loss, best: Descent) -> tuple[Loss, Descent]:
+    """A structured residual may be a weak channel that the coarse search could not resolve."""
+    fine = _whole_in_blocks(task, _BLOCKS_MS[1])
+    budget = int(_WORK / (len(fine.names) * sum(len(one.dt) for one in fine.segments)))
+    if budget < 2:
+        return loss, best
+
+    def refit(start: np.ndarray, barriers: tuple[float, ...] = (0.12, 4e-4)) -> Descent:
+        for barrier in barriers:
+            found = minimize(
+                fine,
+                point_for(fine, start),
+                steps=40,
+                tolerance=2e-3,
+                barrier=barrier_weights(fine, barrier),
+                on_step=lambda _: task.monitor.stopped.is_set(),
+            )
+            start = found.point
+        return found
+
+    with task.monitor.stage("second search", budget) as entry:
+        before = refit(best.point, (4e-4,))
+        after, count = redraw_channels(task, fine, before, refit, budget, 12, _EXACT**2)
+        entry.update(residual=after.cost**0.5, steps=count)
+    if after.cost > 0.999 * before.cost:
+        return loss, best
+    return min((loss, best), _release(task, after.point), key=lambda pair: pair[1].cost)

@@ -1,0 +1,66 @@
+"""The methods, by name. Each is imported on use, since some need optional packages."""
+
+import importlib
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxfit.errors import InputError, unknown_name
+
+# For each kind of clamp: the method's name, and "module:function" under jaxfit.estimators.
+METHODS = {
+    "current": {
+        "auto": "auto:auto",
+        "rpda": "rpda:rpda",
+        "shooting": "shooting:shooting",
+        "multiple-shooting": "multiple_shooting:multiple_shooting",
+        "variational": "variational:variational",
+        "annealing": "annealing:annealing",
+        "nuts": "bayes.nuts:nuts",
+        "smc": "bayes.smc:smc",
+        "smoother": "bayes.smoother:smoother",
+    },
+    "voltage": {
+        "auto": "voltage_clamp.auto:auto",
+        "decomposition": "voltage_clamp.decomposition:decomposition",
+        "lee": "voltage_clamp.lee:lee",
+        "willms": "voltage_clamp.willms:willms",
+        "evolution": "voltage_clamp.evolution:evolution",
+    },
+}
+
+
+def find_method(name: str, clamp: str) -> Callable[..., Any]:
+    known = {method: None for methods in METHODS.values() for method in methods}
+    if name not in known:
+        raise unknown_name("method", name, known)
+    usable = METHODS.get(clamp, {})
+    if name not in usable:
+        raise InputError(
+            f"The method {name!r} does not fit {clamp}-clamp recordings. "
+            f"Set --clamp if that is not what this is, or choose from: {', '.join(usable) or 'none'}."
+        )
+    module, _, function = usable[name].partition(":")
+    return getattr(importlib.import_module(f"jaxfit.estimators.{module}"), function)
+
+
+def checked_options(method: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """A method's keyword options, with defaults filled in and names and types checked."""
+    defaults = {
+        name: parameter.default
+        for name, parameter in inspect.signature(method).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    }
+    hints = typing.get_type_hints(method)
+    for name, value in options.items():
+        if name not in defaults:
+            raise unknown_name("option of this method,", name, defaults)
+        wanted = hints.get(name)
+        allowed = {bool: (bool,), int: (int,), float: (int, float), str: (str,)}.get(wanted)  # type: ignore[arg-type]
+        plain = value.item() if hasattr(value, "item") and allowed else value
+        if allowed and type(plain) not in allowed:
+            raise InputError(
+                f"The option {name} is {value!r}; give a value like {defaults[name]!r}."
+            )
+    return defaults | dict(options)

@@ -1,0 +1,109 @@
+"""The global search, with the voltage clamped to the data.
+
+Clamped, the model cannot fire at the wrong time, so the loss is smooth. Its residual is the
+current balance, low-passed so that noise in dV/dt does not swamp it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxfit._parallel import parallel_map
+from jaxfit.estimators.excerpts import informative_excerpts
+from jaxfit.estimators.monitor import barrier_weights, point_for
+from jaxfit.estimators.task import Task
+from jaxfit.optimize.loop import Descent, minimize
+from jaxfit.optimize.loss import Loss
+from jaxfit.optimize.sampling import adaptive
+from jaxfit.optimize.trajectory import Setting
+
+EXCERPT_MS = 4000.0
+_SMOOTHING_MS = 0.4
+# A heavy barrier at first draws any start towards mid-range, past most local minima.
+_BARRIERS = (1.2, 0.12, 0.012)
+_STARTS = 4
+_PATIENCE = 8
+# Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
+# a time limit gives the same answer on every machine.
+_WORK = 8e6
+_MOST_DESCENTS = 40
+# An improvement in log(cost) smaller than this is the same minimum again.
+_GAIN = 3e-3
+
+
+def clamped_search(task: Task) -> np.ndarray:
+    """The best point found for the free parameters, in the unit box."""
+    excerpts = informative_excerpts(task.problem.traces, EXCERPT_MS)
+    segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
+    setting = Setting(_SMOOTHING_MS, outlier_scale=2.0 + 3 * task.noise)
+    loss = task.problem.loss(segments, [1.0] * len(segments), setting)
+    size = len(loss.names)
+    budget = int(_WORK / (size * sum(len(one.dt) for one in segments)))
+    budget = min(_MOST_DESCENTS, max(_STARTS, budget))
+    with task.monitor.stage("clamped search", budget) as entry:
+        if task.informed:
+            best, count = _descend(task, loss, task.start, _BARRIERS[-1:]), 1
+        else:
+            starts = [task.start, *task.random.uniform(0.05, 0.95, (_STARTS - 1, size))]
+            found = parallel_map(lambda start: _descend(task, loss, start, _BARRIERS), starts)
+            best = min(found, key=lambda descent: descent.value)
+            best, count = redraw_channels(
+                task,
+                loss,
+                best,
+                lambda at: _descend(task, loss, at, _BARRIERS[1:]),
+                budget - _STARTS,
+            )
+            count += _STARTS
+        entry.update(residual=best.cost**0.5, steps=count)
+    return best.point[:size]
+
+
+def redraw_channels(
+    task: Task,
+    loss: Loss,
+    best: Descent,
+    refit: Callable[[np.ndarray], Descent],
+    budget: int,
+    patience: int = _PATIENCE,
+    good_enough: float = 0.0,
+) -> tuple[Descent, int]:
+    """Draw one channel's parameters afresh, refit, and keep what improves on `best`."""
+    owners = [_owner(name, loss) for name in loss.names]
+    gated = [name for name, channel in loss.model.channels.items() if channel.gates]
+    channels = [name for name in gated if name in owners]
+    queue: list[str] = []
+    count = misses = 0
+    task.monitor.keep(lambda: loss.model_at(best.point))
+    while channels and count < budget and misses < patience and best.cost > good_enough:
+        starts = []
+        for _ in range(2):
+            queue = queue or list(task.random.permutation(channels))
+            redrawn = np.flatnonzero(np.array(owners) == queue.pop())
+            start = best.point[: len(owners)].clip(0.02, 0.98)
+            start[redrawn] = task.random.uniform(0.1, 0.9, len(redrawn))
+            starts.append(start)
+        found = min(parallel_map(refit, starts), key=lambda descent: descent.value)
+        count, misses = count + 2, 0 if found.value < best.value - _GAIN else misses + 2
+        best = min(best, found, key=lambda descent: descent.value)
+        task.monitor.report(count, best.cost**0.5)
+    return best, count
+
+
+def _owner(parameter: str, loss: Loss) -> str:
+    return next((name for name in loss.model.channels if parameter.startswith(f"{name}.")), "")
+
+
+def _descend(task: Task, loss: Loss, start: np.ndarray, barriers: tuple[float, ...]) -> Descent:
+    point = point_for(loss, start)
+    for barrier in barriers:
+        best = minimize(
+            loss,
+            point,
+            steps=30,
+            tolerance=2e-3,
+            barrier=barrier_weights(loss, barrier),
+            on_step=lambda _: task.monitor.stopped.is_set(),
+        )
+        point = best.point
+    return best

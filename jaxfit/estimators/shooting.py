@@ -1,0 +1,52 @@
+"""Single shooting: least squares on the free-running model."""
+
+import math
+
+import numpy as np
+
+from jaxfit.estimators.search import clamped_search
+from jaxfit.estimators.task import Estimate, Task, estimate_at
+from jaxfit.optimize.loop import Descent
+from jaxfit.optimize.loss import Loss
+from jaxfit.optimize.trajectory import Setting
+
+# So light that the answer is the least-squares one, yet it keeps unknowns off the very bounds.
+FINAL_BARRIER = 1e-5
+# In mV. Below it, the integrator's own error is worth halving the step for.
+_NEARLY_EXACT = 0.01
+
+
+def shooting(task: Task, *, search: bool = True, steps: int = 100) -> Estimate:
+    """Single shooting. One misplaced spike traps it, so it needs a good start."""
+    loss, best = free_run_fit(task, clamped_search(task) if search else task.start, steps)
+    return least_squares_estimate(task, loss, best)
+
+
+def free_run_fit(task: Task, point: np.ndarray, steps: int = 60) -> tuple[Loss, Descent]:
+    """Fit whole sweeps with fourth-order steps, and with finer ones if the data are that clean."""
+    segments = task.problem.whole()
+    for substeps in (1, 3):
+        loss = task.problem.loss(segments, setting=Setting(substeps=substeps))
+        name = "whole window" if substeps == 1 else "whole window, fine steps"
+        best = task.monitor.descend(name, loss, point, FINAL_BARRIER, steps=steps, tolerance=2e-5)
+        point = best.point
+        if best.cost > _NEARLY_EXACT**2:
+            break
+    return loss, best
+
+
+def tracks_data(task: Task, cost: float) -> bool:
+    """Whether a free run's mean square error is small enough to rule out a misplaced spike."""
+    spread = np.concatenate([one.observed[:, 0] for one in task.problem.traces]).var()
+    return bool(cost <= 1.5 * task.noise**2 + 0.02 * spread)
+
+
+def least_squares_estimate(task: Task, loss: Loss, best: Descent) -> Estimate:
+    if not tracks_data(task, best.cost):
+        message = (
+            f"The free run misses the data by {math.sqrt(best.cost):.3g} mV RMS: a local minimum, "
+            "or a model that cannot follow this cell spike for spike. Try --method auto."
+        )
+        return estimate_at(loss, best.point, False, message)
+    stalled = "The optimizer was still moving when it ran out of steps; refit from this result."
+    return estimate_at(loss, best.point, best.converged, "" if best.converged else stalled)

@@ -1,0 +1,195 @@
+"""A model as plain tables, the form in which TOML files and results hold it.
+
+Keys are the fields of the model's classes. The first compartment's fields sit at the top level,
+and a gate's table also holds the fields of its kinetics. Keys match in any case.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from jaxfit.errors import InputError, unknown_name
+from jaxfit.models.channel import CHANNELS, AbstractChannel, Gate
+from jaxfit.models.compartment import CalciumPool, Compartment, Electrode
+from jaxfit.models.kinetics import KINETICS, Rate
+from jaxfit.models.neuron import Neuron
+from jaxfit.models.parameter import Parameter
+
+Table = dict[str, Any]
+_PARTS = {"calcium": CalciumPool, "electrode": Electrode, "alpha": Rate, "beta": Rate}
+_PARAMETER_KEYS = ("value", "bounds", "scale", "free", "unit")
+_UNIT_SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "²": "2", "^": "", " ": "", "Ω": "Ohm"})
+
+
+def to_table(model: Neuron) -> Table:
+    model = model.with_values({})
+    first, *others = model.compartments
+    table = _fields(model, skip="compartments") | {"compartment": first.name}
+    table |= _compartment_table(first)
+    if others:
+        table["compartments"] = {one.name: _compartment_table(one) for one in others}
+    return table
+
+
+def from_table(table: Mapping[str, Any], default_name: str = "model") -> Neuron:
+    own_keys = ("name", "area", "electrode", "units", "initial_voltage")
+    first_keys = ("capacitance", "calcium", "channels")
+    top = _keyed(table, (*own_keys, *first_keys, "compartment", "compartments"))
+    first = {key: top.pop(key) for key in first_keys if key in top}
+    name = str(top.pop("name", default_name))
+    top["units"] = str(top.get("units", "per-area")).strip().lower()
+    per_area = top["units"] != "whole-cell"
+    compartments = [_compartment(top.pop("compartment", "soma"), first, per_area)]
+    for own_name, own in _tables(top.pop("compartments", {}), "compartments"):
+        with _within(f"compartments.{own_name}"):
+            compartments.append(_compartment(own_name, own, per_area))
+    return _build(Neuron, top, name=name, compartments=compartments)
+
+
+def _fields(module: Any, skip: str = "name") -> Table:
+    table: Table = {}
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if value is None or field.name in (skip, "channels", "gates"):
+            continue
+        if isinstance(value, Parameter):
+            table[field.name] = _parameter_table(value)
+        elif dataclasses.is_dataclass(value):
+            table[field.name] = _fields(value)
+        else:
+            table[field.name] = list(value) if isinstance(value, tuple) else value
+    return table
+
+
+def _parameter_table(parameter: Parameter) -> Any:
+    if parameter.same_as is not None:
+        return parameter.same_as
+    if parameter.bounds is None:
+        return float(parameter.value)
+    table: Table = {"value": float(parameter.value), "bounds": list(parameter.bounds)}
+    if parameter.scale != "linear":
+        table["scale"] = parameter.scale
+    return table if parameter.free else table | {"free": False}
+
+
+def _compartment_table(compartment: Compartment) -> Table:
+    channels: Table = {}
+    for channel in compartment.channels:
+        channels[channel.name] = {"kind": channel.kind} | _fields(channel)
+        if channel.gates:
+            channels[channel.name]["gates"] = {
+                gate.name: {"kinetics": gate.kinetics.kind, "power": gate.power}
+                | _fields(gate.kinetics)
+                for gate in channel.gates
+            }
+    return _fields(compartment) | {"channels": channels}
+
+
+def _compartment(name: str, table: Any, per_area: bool) -> Compartment:
+    table = _keyed(table, _keys(Compartment))
+    channels = []
+    for channel_name, own in _tables(table.pop("channels", {}), "channels"):
+        with _within(f"channels.{channel_name}"):
+            channels.append(_channel(channel_name, own))
+    defaults = {"capacitance": 1.0} if per_area else {}
+    return _build(Compartment, defaults | table, name=name, channels=channels)
+
+
+def _channel(name: str, table: Any) -> AbstractChannel:
+    table = _keyed(table)
+    cls = _kind(table.pop("kind", "ghk" if "permeability" in table else "ohmic"), "kind", CHANNELS)
+    gates = []
+    for gate_name, own in _tables(table.pop("gates", {}), "gates"):
+        with _within(f"gates.{gate_name}"):
+            own = _keyed(own)
+            if "kinetics" not in own:
+                raise InputError(f"Add the key kinetics, as one of: {', '.join(KINETICS)}.")
+            kinetics, power = _kind(own.pop("kinetics"), "kinetics", KINETICS), own.pop("power", 1)
+            whole = isinstance(power, float) and power.is_integer()
+            gates.append(Gate(gate_name, _build(kinetics, own), int(power) if whole else power))
+    return _build(cls, table, name=name, gates=gates)
+
+
+def _build(cls: Any, table: Any, **given: Any) -> Any:
+    table = _keyed(table, [key for key in _keys(cls) if key not in given])
+    for field in dataclasses.fields(cls):
+        key = field.name
+        if key not in table:
+            if key not in given and field.default is dataclasses.MISSING:
+                raise InputError(f"The key {key} is missing; add it.")
+            continue
+        with _within(key):
+            if "unit" in field.metadata:
+                table[key] = _parameter(table[key])
+            elif key in _PARTS:
+                table[key] = _build(_PARTS[key], table[key])
+            elif key == "sources":
+                names = table[key] if isinstance(table[key], list) else [table[key]]
+                table[key] = [str(name) for name in names]
+            elif key == "form":
+                table[key] = str(table[key]).strip().lower()
+            elif isinstance(table[key], list | dict):
+                raise InputError("Give a single value.")
+    return cls(**table, **given)
+
+
+def _parameter(entry: Any) -> Parameter:
+    if isinstance(entry, str):
+        try:
+            return Parameter(float(entry))
+        except ValueError:
+            return Parameter(same_as=entry.strip())
+    if not isinstance(entry, Mapping):
+        return Parameter(entry)
+    table = _keyed(entry, _PARAMETER_KEYS)
+    if not isinstance(table.get("free", True), bool):
+        raise InputError(f"free is {table['free']!r}; write true or false, without quotes.")
+    table["scale"] = str(table.get("scale", "linear")).strip().lower()
+    table["unit"] = str(table.get("unit", "")).translate(_UNIT_SPELLINGS)
+    return Parameter(**table)
+
+
+def _kind(name: Any, what: str, classes: Mapping[str, Any]) -> Any:
+    key = str(name).strip().lower().replace("_", "-").replace("/", "-")
+    by_key = {kind.replace("_", "-"): cls for kind, cls in classes.items()}
+    if key not in by_key:
+        raise unknown_name(what, str(name), classes)
+    return by_key[key]
+
+
+def _keys(cls: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
+
+
+def _keyed(table: Any, allowed: Any = None) -> Table:
+    """A copy of `table` with its keys spelled as in `allowed`, or in lower case."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"Found {table!r} where a table belongs; give keys and values.")
+    spelled = {key.lower(): key for key in allowed or ()}
+    keyed = {}
+    for key, value in table.items():
+        plain = key.strip().lower()
+        if allowed is not None and plain not in spelled:
+            raise unknown_name("key", key, allowed)
+        if spelled.get(plain, plain) in keyed:
+            raise InputError(f"The key {plain} is given twice; remove one.")
+        keyed[spelled.get(plain, plain)] = value
+    return keyed
+
+
+def _tables(group: Any, what: str) -> list[tuple[str, Any]]:
+    if not isinstance(group, Mapping):
+        raise InputError(f"Write each of the {what} as a table of its own: [{what}.NAME].")
+    return list(group.items())
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    """Put the path of keys in front of an error's message."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        inner = message.removeprefix("In ")
+        raise InputError(f"In {place}{'.' if inner != message else ': '}{inner}") from None

@@ -1,0 +1,105 @@
+"""The one type that every method returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxfit._files import PathLike
+from jaxfit.models.neuron import Neuron
+from jaxfit.recordings import Recording
+from jaxfit.results import display, storage
+from jaxfit.results.estimates import ParameterEstimate
+from jaxfit.simulation.output import Simulation
+from jaxfit.simulation.predict import predict
+
+Status = Literal["converged", "not_converged", "interrupted"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fitted model, how far to trust it, and how it came about."""
+
+    model: Neuron
+    method: str
+    status: Status
+    # Why the status is what it is, in plain words.
+    message: str
+    # Of the free-running model over the fitted samples, in the response's unit.
+    rmse: float
+    recordings: tuple[Recording, ...]
+    # Of the free parameters, in their own units and in the order of `free`.
+    covariance: np.ndarray | None = None
+    # For each sweep of each recording: the estimated state at its first sample, or None for rest.
+    initial_states: tuple[Mapping[str, float] | None, ...] = ()
+    # "fitted" scores the free run on the data; "held_out" on data that the fit left out.
+    scores: Mapping[str, Any] = field(default_factory=dict)
+    # One entry for each stage of the fit.
+    history: tuple[Mapping[str, Any], ...] = ()
+    warnings: tuple[str, ...] = ()
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    # What only some methods produce: plain values, and arrays.
+    details: Mapping[str, Any] = field(default_factory=dict)
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name, parameter in self.model.parameters.items() if parameter.free]
+
+    @property
+    def parameters(self) -> dict[str, ParameterEstimate]:
+        errors = {}
+        if self.covariance is not None:
+            errors = dict(zip(self.free, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+        return {
+            name: ParameterEstimate.of(parameter, errors.get(name))
+            for name, parameter in self.model.parameters.items()
+        }
+
+    @property
+    def at_bound(self) -> list[str]:
+        return [name for name, estimate in self.parameters.items() if estimate.at_bound]
+
+    def predict(self, recording: Recording) -> Simulation:
+        """The fitted model's response, from rest, to the stimulus of `recording`.
+
+        A recording with no junction-potential correction gets the one that the fit's data had.
+        """
+        corrected = self.recordings[0].junction_potential if self.recordings else 0.0
+        if corrected and not recording.junction_potential:
+            recording = recording.with_junction_potential(corrected)
+        return predict(self.model, recording)
+
+    def fitted(self) -> list[Simulation]:
+        """The free run through each fitted recording, from the estimated initial states."""
+        starts = iter(self.initial_states)
+        return [
+            predict(self.model, recording, [next(starts, None) for _ in recording.sweeps])
+            for recording in self.recordings
+        ]
+
+    def save(self, directory: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the result, with its data, to a folder that `jaxfit.load` reads back."""
+        return storage.write(self, Path(directory), overwrite)
+
+    def __str__(self) -> str:
+        return display.as_text(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result of {self.method} on {self.model.name}: {self.status}, RMSE {self.rmse:.3g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def load(directory: PathLike) -> Result:
+    """Read a result that `Result.save` or `jaxfit fit` wrote."""
+    return Result(**storage.read(Path(directory)))

@@ -1,0 +1,124 @@
+"""Integrating a model through diffrax."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfit._compile import is_outermost
+from jaxfit.errors import InputError
+from jaxfit.models.equations import Equations, State, value_vector
+from jaxfit.models.neuron import Neuron
+from jaxfit.recordings import Recording
+from jaxfit.simulation.free_run import step_count
+from jaxfit.simulation.inputs import injected_currents, starting_state
+from jaxfit.simulation.output import Simulation, describe
+from jaxfit.simulation.solver import Drive, Exponential, vector_field
+
+MAX_STEPS = 200_000_000
+_ADAPTIVE_STEPS_PER_SAMPLE = 4096
+
+
+def simulate(
+    model: Neuron,
+    stimulus: Recording,
+    *,
+    initial_voltage: float | None = None,
+    step: float = 0.02,
+    tolerance: float | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    interpolate: bool = False,
+) -> Simulation:
+    """The model's response to a stimulus; differentiable in the model's values.
+
+    Args:
+        initial_voltage: Start here (mV) with settled gates, not at rest for the holding level.
+        step: The longest fixed step, in ms.
+        tolerance: Adapt the step to this relative and absolute tolerance instead.
+        solver: Any diffrax solver. The default is `Exponential(order=4)`.
+        adjoint: Pass `diffrax.ForwardMode()` to use `jax.jvp` or `jax.jacfwd`.
+        interpolate: Ramp the stimulus between samples, where it otherwise holds each one.
+    """
+    if stimulus.clamp != "current":
+        raise InputError("The stimulus is a voltage command; simulate needs an injected current.")
+    if not step > 0 or (tolerance is not None and not 1e-14 <= tolerance < 1):
+        raise InputError("The step must be above 0 ms, and a tolerance between 1e-14 and 1.")
+    if sum(len(one) * step_count(one.dt, step) for one in stimulus.sweeps) > MAX_STEPS:
+        raise InputError(
+            f"That takes over {MAX_STEPS:,} steps; shorten the stimulus or lengthen the step."
+        )
+    equations, values = Equations(model, stimulus.current_unit), value_vector(model)
+    sweeps = []
+    for sweep in stimulus.sweeps:
+        injected, holding = injected_currents(equations, stimulus, sweep)
+        parts = step_count(sweep.dt, step)
+        pieces = parts if interpolate else 1
+        states, solved = _integrate(
+            equations,
+            values,
+            starting_state(model, equations, values, holding, initial_voltage),
+            _ramped(injected, parts) if interpolate else injected,
+            sweep.dt / pieces,
+            parts // pieces,
+            Exponential() if solver is None else solver,
+            tolerance,
+            diffrax.RecursiveCheckpointAdjoint() if adjoint is None else adjoint,
+        )
+        if is_outermost() and not solved:
+            raise InputError(
+                "The solver failed, as explicit ones do on fast gates. "
+                "Use the default solver, a shorter step or a looser tolerance."
+            )
+        states = jax.tree.map(lambda row, every=pieces: row[::every], states)
+        sweeps.append(describe(equations, values, states, stimulus.site, sweep.time))
+    return Simulation(stimulus, tuple(sweeps), model.current_unit)
+
+
+def _ramped(injected: np.ndarray, parts: int) -> np.ndarray:
+    """The mean of the interpolated current over each of `parts` steps per sample."""
+    change = np.diff(injected, axis=0, append=injected[-1:])
+    middles = (np.arange(parts)[:, None] + 0.5) / parts
+    return (injected[:, None] + change[:, None] * middles).reshape(-1, injected.shape[1])
+
+
+@eqx.filter_jit
+def _integrate(
+    equations: Equations,
+    values: Array,
+    start: State,
+    injected: Array,
+    dt: float,
+    steps: int,
+    solver: diffrax.AbstractSolver,
+    tolerance: float | None,
+    adjoint: diffrax.AbstractAdjoint,
+) -> tuple[State, Array]:
+    coefficients = equations.coefficients(values)
+    controller: diffrax.AbstractStepSizeController = diffrax.ConstantStepSize()
+    if tolerance is not None:
+        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+
+    # One solve per sample, so that no step of any solver straddles a jump in the stimulus.
+    @jax.checkpoint
+    def sample(state: State, current: Array) -> tuple[State, tuple[State, Array]]:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(vector_field),
+            solver,
+            t0=0.0,
+            t1=dt,
+            dt0=dt / steps * (1 + 1e-12),
+            y0=state,
+            args=Drive(equations, coefficients, current),
+            stepsize_controller=controller,
+            adjoint=adjoint,
+            max_steps=steps if tolerance is None else _ADAPTIVE_STEPS_PER_SAMPLE,
+            throw=False,
+        )
+        end = jax.tree.map(lambda saved: saved[0], solution.ys)
+        return end, (state, solution.result == diffrax.RESULTS.successful)
+
+    _, (states, solved) = jax.lax.scan(sample, start, injected)
+    return states, solved.all() & jnp.isfinite(states.core).all()
