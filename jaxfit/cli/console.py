@@ -1,10 +1,8 @@
 """Talking to the user: messages go to standard error, and results to standard output."""
 
-import json
-import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +10,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from jaxfit._files import PathLike
+from jaxfit._files import PathLike, strict_json
 from jaxfit.errors import InputError
 
 # Markup is off, so that a file or channel named "[bold]" or "Vm [mV]" is shown as it is.
@@ -38,19 +36,7 @@ def warn(message: str) -> None:
 
 def print_json(data: Any) -> None:
     """Print strict JSON, with null for NaN and infinity."""
-    print(json.dumps(_strict(data), indent=2, allow_nan=False))
-
-
-def _strict(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(strict_json(data))
 
 
 def guard_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> None:

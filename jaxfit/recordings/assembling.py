@@ -81,7 +81,7 @@ class Assembler:
             sweeps = list(map(self._driven, sweeps, rows, holdings))
         unit = self.options.unit(self.clamp) or stimulus.unit
         assert unit is not None
-        check_current_scale(sweeps, self.clamp, stimulus, unit, self.options)
+        check_current_scale(sweeps, self.clamp, stimulus, unit, self.options, self.notes)
         self.stimulus_is_measured = not stimulus.command
         return self._recording(sweeps, lead, f"{stimulus.origin} {stimulus.name!r}")
 

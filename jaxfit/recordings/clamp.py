@@ -114,7 +114,7 @@ def _from_pair(
             pairs.append((measured.values[first] * unit.factor, other.values[first] * 1.0, dt))
     if shown := clamp_from_signals(pairs) if pairs else None:
         if shown == "voltage":
-            notes.append("Read as voltage clamp, since the voltage is stepped. --clamp overrides.")
+            notes.append("Read as voltage clamp, by the shape of the voltage. --clamp overrides.")
         return shown
     first_command = next((channel for channel in series.channels if channel.command), None)
     if first_command and first_command.quantity == _WHILE_MEASURING.get(

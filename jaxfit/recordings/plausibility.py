@@ -13,7 +13,7 @@ _REACH = {"mV": 500.0, "nA": 1e6, "uA/cm2": 1e5, "uM": np.inf}
 # A signal whose peak is below these is probably in a larger unit than its label says.
 _FAINTEST = {"mV": 0.5, "nA": 1e-4, "uA/cm2": 1e-4, "uM": 0.0}
 # In nF. Cerebellar granule cells, the smallest in common use, have about 3 pF.
-_SMALLEST_CELL, _LARGEST_CELL = 0.0015, 20.0
+_SMALLEST_CELL, _LARGEST_CELL = 0.0015, 10.0
 
 
 def is_within_reach(channel: Channel, options: Options) -> bool:
@@ -62,7 +62,12 @@ def unit_of(channel: Channel, options: Options, notes: list[str]) -> Unit:
 
 
 def check_current_scale(
-    sweeps: list[Sweep], clamp: Clamp, channel: Channel, unit: Unit, options: Options
+    sweeps: list[Sweep],
+    clamp: Clamp,
+    channel: Channel,
+    unit: Unit,
+    options: Options,
+    notes: list[str],
 ) -> None:
     """Refuse an injected current that is a thousand times too weak or strong for the response."""
     if clamp != "current" or unit.base != "nA" or _is_confirmed(channel, options):
@@ -73,8 +78,13 @@ def check_current_scale(
     capacitance = _apparent_capacitance(sweeps)
     if peak < 0.001 or (peak < 0.05 and capacitance is not None and capacitance < _SMALLEST_CELL):
         raise _implausible(channel, unit, "is too weak to drive a cell like this", too_small=True)
-    if peak > 500 or (peak > 20 and capacitance is not None and capacitance > _LARGEST_CELL):
+    if peak > 80 or (peak > 20 and capacitance is not None and capacitance > _LARGEST_CELL):
         raise _implausible(channel, unit, "would drive a cell far harder", too_small=False)
+    if not 0.01 <= peak <= 20:
+        notes.append(
+            f"The current reaches {peak / unit.factor:.3g} {unit.symbol}, which is unusually "
+            f"{'weak' if peak < 1 else 'strong'}. If its unit is wrong, set --current-unit."
+        )
 
 
 def _apparent_capacitance(sweeps: list[Sweep]) -> float | None:

@@ -17,6 +17,7 @@ from jaxfit.recordings.choosing import find_series
 from jaxfit.recordings.clamp import find_clamp
 from jaxfit.recordings.corrections import corrected
 from jaxfit.recordings.options import Options
+from jaxfit.recordings.plausibility import resembles_membrane_potential
 from jaxfit.recordings.recording import Clamp, Recording
 from jaxfit.recordings.spikes import find_spikes
 
@@ -73,6 +74,8 @@ def _read(
         recording = assembler.build(has_response=alone is None)
         if not recording.stimulus_source:
             message = _missing_stimulus(supplied or series, clamp, options)
+            if not require_response and clamp == "current":
+                message += " If its voltage is the stimulus, set --clamp voltage."
             if require_stimulus or supplied:
                 raise InputError(message)
             notes.append(message)
@@ -95,11 +98,17 @@ def _clamp_of_lone_stimulus(series: Series, options: Options) -> Clamp | None:
     stated = options.clamp or series.clamp
     unlabelled = sum(channel.is_unlabelled for channel in series.channels)
     if not quantities:
-        if unlabelled > 1 and options.voltage_unit and options.current_unit:
+        has_both_units = options.voltage_unit and options.current_unit
+        if unlabelled > 1 and has_both_units:
             return None
-        return stated or (
-            "voltage" if options.voltage_unit and not options.current_unit else "current"
-        )
+        if (
+            not stated
+            and has_both_units
+            and resembles_membrane_potential(series.channels[0], options)
+        ):
+            raise InputError("It could be a voltage or a current. Set --clamp to say which.")
+        is_voltage = options.voltage_unit and not options.current_unit
+        quantities = {stated or ("voltage" if is_voltage else "current")}
     if len(quantities) > 1 or series.missing_stimulus or (stated and {stated} != quantities):
         return None
     if quantities == {"current"}:

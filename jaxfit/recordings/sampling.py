@@ -91,7 +91,8 @@ def _check_interval(dt: float, remedy: str, longest: float = _PLAUSIBLE_DT[1]) -
 def _is_even(time: Samples, dt: float) -> bool:
     """Whether the times are those of an even grid, printed with few digits."""
     error = np.abs(time - np.linspace(time[0], time[-1], len(time))).max()
-    if error <= 0.25 * dt:
+    # One missing row moves some sample by half an interval.
+    if error <= 0.45 * dt:
         return True
     steps = np.diff(time)
     # With very few digits, neighbours share a time and then jump by one last digit.

@@ -145,6 +145,7 @@ def test_voltage_clamp_is_told_from_the_signals(cell):
         ("voltage_mV", "voltage_V", 1, "--voltage-unit mV"),
         ("voltage_mV", "voltage_mV", 1e-3, "--voltage-unit V"),
         ("voltage_mV", "V", 1, "no unit.*--voltage-unit"),
+        ("time_ms", "time (ticks)", 1, "unknown unit 'ticks'.*--time-unit"),
         ("time_ms", "time_s", 1, "--time-unit"),
         ("time_ms", "time_ms", 1e-3, "--time-unit"),
         ("time_ms", "time", 0.1, "--time-unit"),
@@ -162,6 +163,15 @@ def test_a_wrong_label_is_overridden_and_a_right_one_confirmed(table, assert_is_
     assert_is_cell(overridden)
     assert "read in nA" in overridden.warnings[0]
     assert read(table, current_unit="pA").sweeps[0].current.max() == 0.00125
+
+
+def test_a_bare_voltage_is_a_stimulus_only_when_that_is_clear(cell):
+    steps = 40 * cell.current - 80
+    assert read_stimulus(steps, dt=0.05, voltage_unit="mV").clamp == "voltage"
+    with pytest.raises(InputError, match="--clamp"):
+        read_stimulus(steps, dt=0.05, **UNITS)
+    with pytest.raises(InputError, match="stimulus is missing"):
+        read_stimulus(cell.voltage, dt=0.05, voltage_unit="mV")
 
 
 @pytest.mark.parametrize("size", [0.03, 30])

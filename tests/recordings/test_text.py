@@ -34,6 +34,7 @@ def saved(tmp_path_factory):
         ("Time (s)", "time", "s"),
         ("TIME_MS", "time", "ms"),
         ("t/ms", "time", "ms"),
+        ("time_min", "time", "min"),
         ("sec", "time", "s"),
         ("Time in seconds", "time", "s"),
         ("Time..s.", "time", "s"),
@@ -73,7 +74,8 @@ def test_headings(heading, kind, unit):
     ),
     line_end=st.sampled_from(["\n", "\r\n", "\r"]),
     titles=st.lists(
-        st.sampled_from(["Zelle 3, Müller", "# 21.4 °C", "", "2024", "Rate;10000", "sep=;"])
+        st.sampled_from(["Zelle 3, Müller", "# 21.4 °C", "", "2024", "Rate;10000", "sep=;"]),
+        unique=True,
     ),
     header=st.sampled_from(
         [
@@ -146,6 +148,8 @@ def test_any_text_is_read_or_refused_in_plain_words(saved, lines, options):
         ["% " + HEADER, "% recorded today", *(row.replace(",", " ") for row in ROWS)],
         [HEADER, *ROWS[:2], "# paused", ",,", *ROWS[2:]],
         [HEADER, *(row.replace("-", "−") for row in ROWS)],
+        ["Time ms Current nA Voltage mV", *(row.replace(",", " ") for row in ROWS)],
+        [HEADER.replace(",", "\t"), *(row.replace(",", "\t\t") for row in ROWS)],
         [HEADER, "ms,-,-", *ROWS],
         ["Time Ms,Current N A,Voltage M V", *ROWS],
         ["time.ms,current.nA,Vm (mV)", *ROWS],
@@ -248,6 +252,7 @@ def test_a_first_row_of_levels_is_not_data(saved, levels):
         ([HEADER, *(row.replace(",", " ms,", 1) for row in ROWS)], "Line 2 .*plain number"),
         ([HEADER, "#REF!,0,-65", *ROWS[1:]], "Line 2 .*#REF!"),
         ([HEADER, ",0,-65", *ROWS[1:]], "time of sample 0 is missing"),
+        ([HEADER, "0.1;1.404;-65,5", "0.2;1.404;-65,25", "0.3;980;-65"], "'1.404' is ambiguous"),
         ([HEADER], "no table of numbers"),
         (["Dear colleague,", "here are 3 cells from 2024."], "no table of numbers"),
         ([HEADER, "0,zero,-65", *ROWS[1:]], "Line 2 .*'zero'"),

@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _PLAIN = re.compile(
     r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?|inf(?:inity)?)", re.I
 )
 _GROUPED = {
+    ".,": re.compile(r"[-+]?[1-9]\d{0,2}(?:[' ’]\d{3})+(?:[.,]\d*)?"),
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' ’]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ’]\d{3})+(?:,\d*)?"),
 }
@@ -46,7 +48,7 @@ class Dialect:
         cell = unicodedata.normalize("NFKC", cell).strip("'").replace("−", "-").replace("–", "-")
         if cell.lower() in _MISSING:
             return np.nan
-        if self.decimal in _GROUPED and _GROUPED[self.decimal].fullmatch(cell):
+        if _GROUPED[self.decimal].fullmatch(cell):
             cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
         elif self.decimal == "," and "." in cell:
             return None
@@ -85,6 +87,8 @@ def find_dialect(lines: list[str], separators: Sequence[str | None] = SEPARATORS
     columns, fractions = Dialect(",", "."), Dialect(None, ",")
     if best.separator in (",", None) and _is_comma_between_digits_only(rows):
         return fractions if _commas_are_decimal(rows) else columns
+    if best.decimal == ".,":
+        _check_mixed_marks(best, rows)
     # "-65,123" reads as thousands too, but no recording is saved as whole thousands.
     twin = Dialect(best.separator, ",")
     numbers = [cell for row in rows for cell in best.split(row) if best.is_number(cell)]
@@ -95,6 +99,17 @@ def find_dialect(lines: list[str], separators: Sequence[str | None] = SEPARATORS
     ):
         return twin if any("," in cell for cell in numbers) else best
     return best
+
+
+def _check_mixed_marks(dialect: Dialect, rows: list[str]) -> None:
+    """Where both marks are in use, "1.404" may as well be 1404, unless its column shows which."""
+    for column in zip_longest(*map(dialect.split, rows), fillvalue=""):
+        marked = [cell for cell in column if dialect.is_number(cell) and re.search("[.,]", cell)]
+        if marked and all(re.fullmatch(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
+            raise InputError(
+                f"It mixes decimal points and commas, so {marked[0]!r} is ambiguous. Save it with "
+                "one decimal mark and no thousands separators."
+            )
 
 
 def _is_mostly_numbers(dialect: Dialect, row: str) -> bool:

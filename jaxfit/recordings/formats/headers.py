@@ -46,6 +46,11 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
     )
     filled = max(usual + patterns[first]) + 1
     headings, units = _find_header(lines[:first], dialect, filled, width)
+    if not headings and len(usual) < filled:
+        # Doubled tabs in the data leave empty columns that the header does not have.
+        packed = _find_header(lines[:first], dialect, len(usual), len(usual))
+        spread = (dict(zip(usual, cells, strict=False)) for cells in packed)
+        headings, units = ([row.get(column, "") for column in range(filled)] for row in spread)
     width = max(width, len(headings))
     headings, units = (cells + [""] * (width - len(cells)) for cells in (headings, units))
     text_columns = frozenset(
@@ -121,6 +126,8 @@ def _split_header(line: str, dialect: Dialect, filled: int, width: int) -> list[
         attempts += [re.split(r"\s{2,}", line.strip()), Dialect(None, ".").split(line)]
         attempts += [re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line)]
         attempts += [re.findall(r"[^\s(\[][^(\[]*[(\[][^)\]]*[)\]]", line)]
+        if all(map(find_unit, line.split()[1::2])):
+            attempts += [re.findall(r"\S+\s+\S+", line)]
     for cells in attempts:
         named = len(cells) - next((i for i, cell in enumerate(reversed(cells)) if cell), len(cells))
         is_split_here = dialect.separator is not None and cells is attempts[0]

@@ -85,7 +85,10 @@ def _split_unit(text: str) -> tuple[str, str]:
             return name, match[0]
         follows_number = re.search(r"\d ?$", text[: match.start()])
         # "Na" is sodium, "min" a minimum, and the unit of "50 pA" belongs to a level.
-        if unit is None or follows_number or match[0] in ("Na", "min"):
+        is_word = match[0] == "Na" or (
+            match[0].lower() == "min" and _named_quantity(name) != "time"
+        )
+        if unit is None or follows_number or is_word:
             continue
         if len(match[0]) == 1 and _named_quantity(name) != unit.quantity and text != "s":
             continue

@@ -17,7 +17,10 @@ from jaxfit.recordings.units import find_unit
 
 _SIGNALS = ("voltage", "current", "calcium")
 _MODEL_STATE = re.compile(r"[^.]*[^\W\d][^.]*\.[^\W\d].*")
-_AT_SITE = re.compile(r"(\w+)_(voltage|current|calcium)", re.IGNORECASE)
+_AT_SITE = re.compile(
+    r"(?!membrane|command|injected|measured|recorded|stim)(\w+)[_ ](voltage|current|calcium)",
+    re.IGNORECASE,
+)
 _COMPARTMENT = re.compile(r"soma|dend|axon|ais$|apical|basal")
 
 
@@ -48,6 +51,11 @@ def to_series(columns: list[Column], options: Options, name: str = "") -> Series
     if stated := roles.get("junction_potential"):
         series.junction_potential = float(np.nan_to_num(stated.values[0]))
     clocks = [each for each in columns if each.label.kind == "time"]
+    for each in clocks:
+        if each.label.unit and not (find_unit(each.label.unit) or options.time_unit or options.dt):
+            raise InputError(
+                f"The time has the unknown unit {each.label.unit!r}. Set --time-unit or --dt."
+            )
     clock = clocks[0] if clocks else None
     groups: dict[object, list[tuple[Column, Column | None]]] = {}
     sites = _sites(columns)
@@ -213,7 +221,9 @@ def _sites(columns: list[Column]) -> dict[Column, str]:
         if (match := _AT_SITE.fullmatch(column.label.name))
     }
     places = [site for site, _ in named.values()]
-    is_layout = len(set(places)) < len(places) or any(_COMPARTMENT.match(p.lower()) for p in places)
+    is_layout = 1 < len(set(places)) < len(places) or any(
+        _COMPARTMENT.match(p.lower()) for p in places
+    )
     if not is_layout:
         return {}
     return {
