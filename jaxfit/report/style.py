@@ -2,6 +2,7 @@
 
 import functools
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxfit._files import atomic_path
 
 DATA, MODEL, ACCENT, MUTED, FAINT = "#1b1f24", "#e4572e", "#1f6fb2", "#6b7480", "#d9dde2"
+HELD_OUT = "#e3f1e6"
 # Distinguishable with the common kinds of colour blindness, as far as twelve colours can be.
 _PALETTE = (
     *("#7f8791", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00"),
@@ -76,6 +78,16 @@ def literal(text: object) -> str:
     drawable = "".join(c if c.isprintable() and ord(c) in _glyphs() else "?" for c in str(text))
     # A legend drops labels that begin with an underscore.
     return " " * drawable.startswith("_") + drawable.replace("$", r"\$")
+
+
+def unit(name: str) -> str:
+    """A unit as it is printed, such as µA/cm² for uA/cm2."""
+    return re.sub(r"\bu(?=[AFMSm])", "µ", name).replace("m2", "m²").replace("Ohm", "Ω")
+
+
+def rounded(value: float) -> str:
+    """Three digits, with no exponent at everyday sizes."""
+    return f"{float(f'{value:.3g}') + 0:g}".replace("-", "−")
 
 
 @functools.cache

@@ -1,24 +1,69 @@
-"""The pictures that go beside a saved result."""
+"""The report and the picture that go beside a saved result."""
 
-from pathlib import Path
+import importlib
+from collections.abc import Sequence
+from pathlib import Path, PurePath
+from typing import Any
 
-from matplotlib.figure import Figure
-
-from jaxfit._files import atomic_path
+from jaxfit._files import PathLike, atomic_path
+from jaxfit.analysis.scores import score
+from jaxfit.report import contents
+from jaxfit.report.page import write_page
+from jaxfit.report.section import Section
+from jaxfit.report.style import png
+from jaxfit.report.traces import traces_of
+from jaxfit.report.verdict import SAMPLERS, verdict
 from jaxfit.results.result import Result
+from jaxfit.simulation.output import Simulation
 
 
-def write_report(result: Result, folder: Path) -> None:
-    run = result.fitted()[0]
-    sweep, recorded = run.sweeps[0], run.stimulus.sweeps[0]
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(3, 1, 2))
-    top.plot(sweep.time, recorded.voltage, "k", lw=0.8, label="data")
-    top.plot(sweep.time, sweep.voltage, "C3", lw=0.8, label="fit")
-    top.legend()
-    middle.plot(sweep.time, recorded.current, "k", lw=0.8)
-    for name, current in sweep.currents.items():
-        bottom.plot(sweep.time, current, lw=0.8, label=name)
-    bottom.legend()
-    with atomic_path(folder / "fit.png") as scratch:
-        figure.savefig(scratch)
+def write_report(result: Result, folder: PathLike, prediction: Simulation | None = None) -> Path:
+    """Write report.html and fit.png in `folder`, in place of any there. Returns the report's path.
+
+    `prediction`, from `result.predict(recording)`, is added with its scores.
+    """
+    runs, path = result.fitted(), Path(folder) / "report.html"
+    predicted, added = _prediction(result, prediction)
+    traces = []
+    if result.recordings[0].clamp == "voltage":
+        first, *others = special_sections("voltage_clamp", result, runs)
+    else:
+        traces = traces_of(runs, result.details.get("held_out", ()))
+        first = contents.fit_section(traces)
+        others = contents.score_sections(result, predicted)
+        others += contents.response_sections(result, traces)
+        others += contents.mechanism_sections(result, traces)
+    sections = [first, *added, *others, contents.parameter_section(result)]
+    if result.method in SAMPLERS:
+        sections += special_sections("posterior", result, runs)
+    sections += contents.record_sections(result, traces)
+    main = next(figure for section in (first, *others) for figure in section.figures)
+    drawn = {main: png(main)}
+    with atomic_path(Path(folder) / "fit.png") as scratch:
+        scratch.write_bytes(drawn[main])
+    tone, sentences = verdict(result, predicted)
+    title = _title(result)
+    write_page(path, title, sentences, sections, tone=tone, warnings=result.warnings, drawn=drawn)
+    return path
+
+
+def special_sections(module: str, result: Result, runs: Sequence[Simulation]) -> list[Section]:
+    """Those that only some results have."""
+    return list(importlib.import_module(f"jaxfit.report.{module}").sections(result, runs))
+
+
+def _prediction(result: Result, run: Simulation | None) -> tuple[dict[str, Any], list[Section]]:
+    if run is None:
+        return {}, []
+    recording = run.stimulus
+    answered = all(one.voltage is not None and one.current is not None for one in recording.sweeps)
+    scores = score(run) if answered else {}
+    return scores, contents.prediction_sections(traces_of([run]), recording.source, scores)
+
+
+def _title(result: Result) -> str:
+    names = list(
+        dict.fromkeys(PurePath(one.source).name for one in result.recordings if one.source)
+    )
+    files = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
+    return f"Fit of {result.model.name}" + (f" to {files}" if files else "")

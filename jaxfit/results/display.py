@@ -2,9 +2,28 @@
 
 import html
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 HEADINGS = ("Parameter", "Value", "Std. error", "Unit", "Bounds", "Trust")
+_SCORES = {
+    "spikes_recorded": "Spikes recorded",
+    "spikes_predicted": "Spikes of the model",
+    "gamma": "Coincidence factor Γ (±4 ms)",
+    "reliability": "Γ between the cell's repeats",
+    "gamma_over_reliability": "Γ over that",
+    "subthreshold_rmse": "Subthreshold RMSE (mV)",
+    "subthreshold_sd": "Subthreshold SD of the data (mV)",
+    "rmse": "RMSE of all samples ({})",
+    "noise": "Noise in the data ({})",
+}
+_COLOURS = {
+    **dict.fromkeys(("converged", "good"), "#2e9e5b"),
+    **dict.fromkeys(("interrupted", "loose"), "#c08a00"),
+    **dict.fromkeys(("not_converged", "undetermined", "at bound"), "#e0483c"),
+}
+# A notebook folds away a table of more parameters than this.
+_UNFOLDED = 45
 
 
 def parameter_rows(result: Any) -> list[tuple[str, ...]]:
@@ -34,16 +53,70 @@ def as_text(result: Any) -> str:
     return "\n".join([headline(result), *(f"Warning: {w}" for w in result.warnings), "", *lines])
 
 
-def as_html(result: Any) -> str:
-    def row(cells: tuple[str, ...], tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+def score_rows(result: Any, predicted: Mapping[str, Any] | None = None) -> list[tuple[str, ...]]:
+    """Headings, then each known score: on the fitted data, the held-out part and a prediction."""
+    given = {
+        "Fitted data": result.scores.get("fitted"),
+        "Held out": result.scores.get("held_out"),
+        "Other recording": predicted,
+    }
+    columns = {heading: scores for heading, scores in given.items() if scores}
+    unit = result.recordings[0].current_unit if _voltage_clamp(result) else "mV"
+    rows = [
+        (label.format(unit), *(cell(scores.get(key)) for scores in columns.values()))
+        for key, label in _SCORES.items()
+    ]
+    return [("Score", *columns), *(row for row in rows if any(row[1:]))]
 
+
+def cell(value: Any) -> str:
+    """Any plain value, briefly. What is unknown is blank."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
+
+
+def as_html(result: Any) -> str:
+    """Colours are set only where they suit light and dark themes alike."""
+    rows, scores = parameter_rows(result), score_rows(result)
+    free = [row for row in rows if row[-1] != "fixed"]
+    fixed = [row for row in rows if row[-1] == "fixed"]
     warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in result.warnings)
-    body = "".join(row(cells, "td") for cells in parameter_rows(result))
-    return (
-        f"<p><strong>{html.escape(headline(result))}</strong></p><ul>{warnings}</ul>"
-        f"<table><thead>{row(HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
+    lower_bounds = result.details.get("route") == "predictive" and result.covariance is not None
+    parts = [
+        f'<div style="border-left: 4px solid {_COLOURS[result.status]}; padding-left: 12px">',
+        f"<p><strong>{html.escape(headline(result))}</strong></p>",
+        f"<ul>{warnings}</ul>" * bool(warnings),
+        "</div>",
+        _table(scores) * (len(scores) > 1),
+        f"<details{' open' * (len(free) <= _UNFOLDED)}>",
+        f"<summary>{len(free)} fitted parameter{'s' * (len(free) != 1)}</summary>",
+        "<p>The model is approximate, so the errors are lower bounds.</p>" * lower_bounds,
+        f"{_table([HEADINGS, *free])}</details>",
+    ]
+    if fixed:
+        table = _table([(name, value, unit) for name, value, _, unit, *_ in (HEADINGS, *fixed)])
+        parts.append(f"<details><summary>{len(fixed)} fixed</summary>{table}</details>")
+    return "".join(parts)
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    def element(tag: str, text: str, column: int) -> str:
+        look = f"text-align: {'right' if column else 'left'}; padding: 2px 10px"
+        look += f"; color: {_COLOURS[text]}" if text in _COLOURS else ""
+        return f'<{tag} style="{look}">{html.escape(text)}</{tag}>'
+
+    head, *body = (
+        f"<tr>{''.join(element('td' if i else 'th', text, j) for j, text in enumerate(row))}</tr>"
+        for i, row in enumerate(rows)
     )
+    return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
+
+
+def _voltage_clamp(result: Any) -> bool:
+    return bool(result.recordings) and result.recordings[0].clamp == "voltage"
 
 
 def _rounded(value: float, stderr: float | None) -> str:

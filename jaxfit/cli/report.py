@@ -1,0 +1,48 @@
+"""`jaxfit report`"""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxfit._files import check_writable
+from jaxfit.cli.console import say
+from jaxfit.cli.option_groups import with_option_groups
+from jaxfit.cli.reading import ReadOptions
+from jaxfit.errors import InputError
+from jaxfit.recordings.ranges import parse_interval
+
+
+@with_option_groups
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of a fit.")],
+    *,
+    predict: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Add the prediction of this recording, with its scores."),
+    ] = None,
+    reading: ReadOptions,
+) -> None:
+    """Redraw report.html and fit.png in the folder of a result."""
+    if predict is None and (given := reading.keywords()):
+        flag = next(iter(given)).replace("_", "-")
+        raise InputError(f"--{flag} describes a recording to predict; add --predict FILE.")
+    from jaxfit.report.write import write_report
+    from jaxfit.results.result import load
+    from jaxfit.results.storage import INDEX
+
+    result, prediction = load(folder), None
+    folder = folder.parent if folder.name == INDEX else folder
+    check_writable(folder)
+    if predict is not None:
+        # The model runs from the start of each sweep, to enter the window in the right state.
+        recording = dataclasses.replace(reading, window=None).load_stimulus(predict)
+        if reading.window:
+            start, end = parse_interval(reading.window, "--window")
+            recording.window(start, end)
+            recording = recording.window(min(sweep.start for sweep in recording.sweeps), end)
+        prediction = result.predict(recording)
+        if reading.window:
+            prediction = prediction.window(start, end)
+    say(f"Wrote {write_report(result, folder, prediction)}.")

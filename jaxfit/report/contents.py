@@ -1,0 +1,148 @@
+"""The sections of a report."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxfit.report import tables
+from jaxfit.report.model_figures import (
+    HELD_CALCIUM,
+    HELD_VOLTAGE,
+    gates_figure,
+    parameters_figure,
+)
+from jaxfit.report.response_figures import residual_figure, spike_figure, steps_figure
+from jaxfit.report.section import Section
+from jaxfit.report.trace_figures import currents_figure, overview
+from jaxfit.report.traces import Trace, typical
+from jaxfit.report.verdict import error_note
+from jaxfit.results.display import score_rows
+from jaxfit.results.result import Result
+
+Scores = Mapping[str, Any]
+
+
+def fit_section(traces: Sequence[Trace]) -> Section:
+    text = (
+        "The model runs freely: it is given the stimulus and a state to start in, and never the "
+        "recorded voltage. Ticks mark spikes. The axis of the error is scaled to the stretches "
+        "between spikes. Currents are outward positive."
+    )
+    return Section("Data and fit", [text], [overview(traces, typical(traces))])
+
+
+def prediction_sections(traces: Sequence[Trace], source: str, scores: Scores) -> list[Section]:
+    text = f"The fitted model, from rest, under the stimulus of {source or 'another recording'}."
+    if not scores:
+        text += " That has no response to score against."
+    figures = [
+        overview(traces, typical(traces), currents=False),
+        steps_figure(scores.get("steps") or (), traces[0].stimulus_unit),
+    ]
+    each = tables.sweep_table(traces, scores["sweeps"]) if scores and len(traces) > 1 else ()
+    return [Section("Prediction", [text], [one for one in figures if one], each)]
+
+
+def score_sections(result: Result, predicted: Scores) -> list[Section]:
+    rows = score_rows(result, predicted)
+    text = (
+        "Γ is the coincidence factor: 1 when every spike falls within 4 ms of the cell's, and 0 "
+        "for chance. The subthreshold error leaves out 5 ms before and 10 ms after any spike."
+    )
+    if result.scores.get("held_out"):
+        text += (
+            " The held-out part did not enter the loss, but it chose the stage at which the fit "
+            "stopped, so another recording is a stricter test."
+        )
+    return [Section("Scores", [text], table=rows)] if len(rows) > 1 else []
+
+
+def response_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
+    scores = result.scores.get("fitted", {})
+    return [
+        *_if_drawn(
+            "Spike shape",
+            "The median spike, with the range of the middle 80%, and its phase plane.",
+            spike_figure(traces),
+            tables.shape_table(scores.get("spike_shape") or {}),
+        ),
+        *_if_drawn(
+            "f-I and I-V",
+            "From every stretch in which the stimulus holds a level for about 100 ms or more. The "
+            "steady voltage is that of its last quarter, where it has no spikes. Lines join the "
+            "means at each level.",
+            steps_figure(scores.get("steps") or (), traces[0].stimulus_unit),
+        ),
+        *_if_drawn(
+            "Residuals",
+            "The error between spikes. For a model that misses nothing but white noise, the median "
+            "is flat at zero and the autocorrelation falls to zero at once. A bend at some voltage "
+            "points to a missing or misplaced conductance there.",
+            residual_figure(traces),
+        ),
+    ]
+
+
+def mechanism_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
+    shown = typical(traces)
+    about = (
+        f"The model's currents{f' in {shown.label}' * (len(traces) > 1)}, outward positive. They "
+        "are inferred, not measured: channels with similar kinetics can stand in for each other."
+    )
+    if result.details.get("channels"):
+        about += (
+            " The cost without a channel is the rise in the fit's cost when that one alone is "
+            "removed and the rest are refitted."
+        )
+    gating = (
+        "Each gate's own curves; the key gives the power to which its channel raises it. "
+        "The recording never reached the shaded voltages, so the curves there are extrapolated."
+    )
+    if any(g.kinetics.uses_calcium for c in result.model.channels.values() for g in c.gates):
+        gating += (
+            f" Curves against voltage are at {HELD_CALCIUM:g} µM of calcium, and those against "
+            f"calcium at {HELD_VOLTAGE:g} mV."
+        )
+    return [
+        Section(
+            "Currents", [about], [currents_figure(shown)], tables.channel_table(traces, result)
+        ),
+        *_if_drawn("Gating", gating, gates_figure(result.model, visited_voltages(result))),
+    ]
+
+
+def parameter_section(result: Result) -> Section:
+    key = (
+        "Dots place each value between its bounds, on its own linear or log scale, and bars reach "
+        "two standard errors to either side. Good means an error within 2 mV or 10% of the value; "
+        "undetermined, that the data add little to the bounds."
+    )
+    figures = [parameters_figure(result)] if result.free else []
+    text = [error_note(result), key] if figures else ["No parameter was free."]
+    return Section("Parameters", text, figures, tables.parameter_table(result))
+
+
+def record_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
+    sections = []
+    if len(traces) > 1 and (each := result.scores.get("fitted", {}).get("sweeps")):
+        text = "Numbered from 0 among those that were fitted."
+        sections.append(Section("Sweeps", [text], table=tables.sweep_table(traces, each)))
+    if result.history:
+        text = "Each stage has a loss of its own, so residuals do not compare between stages."
+        sections.append(Section("History", [text], table=tables.history_table(result)))
+    return [*sections, Section("Provenance", table=tables.provenance_table(result))]
+
+
+def visited_voltages(result: Result) -> tuple[float, float] | None:
+    rows = [s.voltage for one in result.recordings for s in one.sweeps if s.voltage is not None]
+    voltage = np.concatenate([[], *rows])
+    voltage = voltage[np.isfinite(voltage)]
+    return (voltage.min(), voltage.max()) if len(voltage) else None
+
+
+def _if_drawn(
+    title: str, text: str, figure: Figure | None, table: Sequence[Sequence[str]] = ()
+) -> list[Section]:
+    return [] if figure is None else [Section(title, [text], [figure], table)]

@@ -1,0 +1,176 @@
+"""Figures against time: the data and the model's free run, and the model's currents."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxfit.report import style
+from jaxfit.report.sweep_grid import draw_grid, grid_height
+from jaxfit.report.traces import LONGEST_EXCERPT, Span, Trace, excerpt, zoom
+
+_WIDTHS = (2.3, 1)
+# Beyond this, in mV, a run has blown up, and would flatten the data if the axis followed it.
+_PLAUSIBLE = 250.0
+
+
+def overview(
+    traces: Sequence[Trace], shown: Trace, window: Span | None = None, currents: bool = True
+) -> Figure:
+    """Every sweep if there are several, then one stretch in detail beside a zoom on its spikes."""
+    spans = (window or excerpt(shown), zoom(shown, window))
+    rows: list[tuple[Any, float]] = [(_voltage, 2.7)]
+    rows += [(_residual, 0.85)] * shown.has_response + [(_stimulus, 0.75)]
+    rows += [(_other_signal(name), 1.1) for name in shown.sweep.others if name in shown.run.signals]
+    rows += [(_currents, 1.7)] * currents
+    heights = [height for _, height in rows]
+    context = grid_height(traces) if len(traces) > 1 else 2.0 * (spans[0] != shown.span)
+    figure = style.new_figure(context + sum(heights) + 0.7)
+    detail: Any = figure
+    if context:
+        top, detail = figure.subfigures(2, height_ratios=(context, sum(heights) + 0.7))
+        whole = style.panels(top)[0, 0]
+        if len(traces) > 1:
+            draw_grid(whole, traces, shown, spans[0])
+        else:
+            _voltage(whole, shown, shown.span, width=0.5)
+            whole.set(xlim=shown.span, xlabel="Time (ms)")
+            _outline(whole, spans[0])
+            _title(whole, "The whole sweep; the boxed part is drawn below")
+    grid = style.panels(
+        detail, len(rows), 2, sharex="col", height_ratios=heights, width_ratios=_WIDTHS
+    )
+    for column, span in zip(grid.T, spans, strict=True):
+        for axes, (draw, _) in zip(column, rows, strict=True):
+            draw(axes, shown, span)
+            axes.yaxis.set_major_locator(MaxNLocator("auto", steps=(1, 2, 5, 10), min_n_ticks=2))
+        column[-1].set(xlim=span, xlabel="Time (ms)")
+    grid[-1, 1].xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10)))
+    for axes in grid[:, 1]:
+        axes.set_ylabel("")
+    _outline(grid[0, 0], spans[1])
+    _title(grid[0, 0], shown.label.capitalize() if len(traces) > 1 else "")
+    _title(grid[0, 1], "Zoom on the boxed part")
+    style.legend(grid[0, 0])
+    if currents:
+        style.legend(grid[-1, 0], columns=6 if len(shown.run.currents) > 7 else 7)
+    detail.align_ylabels(grid[:, 0])
+    return figure
+
+
+def currents_figure(trace: Trace, window: Span | None = None) -> Figure:
+    """One row for each channel, each scaled to its own peak, under the voltage."""
+    spans = (window or excerpt(trace), zoom(trace, window))
+    count = len(trace.run.currents)
+    figure = style.new_figure(1.6 + 0.46 * count)
+    grid = style.panels(
+        figure, 2, 2, sharex="col", height_ratios=(1, 0.46 * count), width_ratios=_WIDTHS
+    )
+    for (top, stack), span in zip(grid.T, spans, strict=True):
+        _line(top, trace, trace.run.voltage, span, color=style.MODEL, lw=0.8)
+        for row, current in enumerate(trace.run.currents.values()):
+            whole = _finite(current[trace.samples(spans[0])])
+            low, high = whole.min(initial=0.0), whole.max(initial=0.0)
+            scale = 0.86 / (high - low or 1.0)
+            zero = -row - scale * (high + low) / 2
+            part = trace.samples(span)
+            time, values = style.decimated(trace.run.time[part], current[part], 900)
+            stack.fill_between(
+                time, zero, zero + scale * values, color=style.colour(row), alpha=0.25, lw=0
+            )
+            stack.plot(time, zero + scale * values, color=style.colour(row), lw=0.7)
+            if span is spans[0]:
+                name = style.literal(list(trace.run.currents)[row])
+                place = {"transform": stack.get_yaxis_transform(), "ha": "right", "fontsize": 9}
+                stack.text(-0.01, -row, name, va="bottom", weight="bold", **place)
+                extent = f"{style.rounded(low)} to {style.rounded(high)}"
+                stack.text(-0.01, -row - 0.05, extent, va="top", color=style.MUTED, **place)
+        stack.set(xlim=span, ylim=(0.45 - count, 0.5), yticks=[], xlabel="Time (ms)")
+        stack.spines["left"].set_visible(False)
+    grid[1, 1].xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10)))
+    grid[0, 0].set_ylabel("Model (mV)")
+    _title(grid[1, 0], f"Each current on its own scale, in {style.unit(trace.current_unit)}")
+    _outline(grid[0, 0], spans[1])
+    return figure
+
+
+def _voltage(axes: Axes, trace: Trace, span: Span, width: float = 0.8) -> None:
+    part = trace.samples(span)
+    if trace.has_response:
+        _line(axes, trace, trace.voltage, span, color=style.DATA, lw=1.35 * width, label="data")
+    _line(axes, trace, trace.run.voltage, span, color=style.MODEL, lw=width, label="model")
+    levels = np.r_[trace.voltage[part], trace.run.voltage[part]]
+    levels = levels[np.abs(levels) < _PLAUSIBLE]
+    low, high = (levels.min(), levels.max()) if len(levels) else (-80.0, 0.0)
+    size = max(high - low, 1.0)
+    trains = ((trace.recorded_spikes, style.DATA, 0.14), (trace.model_spikes, style.MODEL, 0.07))
+    for peaks, shade, rise in trains:
+        times = trace.run.time[peaks]
+        axes.plot(times, np.full(len(times), high + rise * size), "|", color=shade, ms=6, mew=0.9)
+    spiking = len(trace.recorded_spikes) + len(trace.model_spikes)
+    axes.set(ylim=(low - 0.04 * size, high + (0.19 if spiking else 0.05) * size))
+    axes.set_ylabel("Voltage (mV)")
+    for spans, shade, label in (
+        (trace.held_out, style.HELD_OUT, "held out"),
+        (trace.masked, style.FAINT, "masked"),
+    ):
+        if bars := [(a, b - a) for a, b in spans if a < span[1] and b > span[0]]:
+            place = axes.get_xaxis_transform()
+            axes.broken_barh(bars, (0, 1), transform=place, color=shade, lw=0, label=label)
+
+
+def _residual(axes: Axes, trace: Trace, span: Span) -> None:
+    """The axis fits the error between spikes; that of a misplaced spike runs off it."""
+    error, part = trace.run.voltage - trace.voltage, trace.samples(span)
+    quiet = error[part][trace.between_spikes()[part]]
+    sizes = np.abs(quiet if len(quiet) > 10 else _finite(error[part]))
+    limit = max(1.5 * np.percentile(sizes, 99.5), 1e-6) if len(sizes) else 1.0
+    axes.axhline(0, color=style.FAINT, lw=0.8)
+    _line(axes, trace, error, span, color=style.ACCENT, lw=0.6)
+    axes.set(ylim=(-limit, limit), ylabel="Model −\ndata (mV)")
+
+
+def _stimulus(axes: Axes, trace: Trace, span: Span) -> None:
+    others = [row for name, row in trace.sweep.others.items() if name.endswith("_current")]
+    rows = [row for row in (trace.sweep.current, *others) if row is not None]
+    for index, row in enumerate(rows):
+        _line(axes, trace, row, span, color=style.colour(index) if index else style.MUTED, lw=0.8)
+    axes.set_ylabel(f"Stimulus\n({style.unit(trace.stimulus_unit)})")
+
+
+def _other_signal(name: str) -> Any:
+    def draw(axes: Axes, trace: Trace, span: Span) -> None:
+        _line(axes, trace, trace.sweep.others[name], span, color=style.DATA, lw=1.1)
+        _line(axes, trace, trace.run.signals[name], span, color=style.MODEL, lw=0.8)
+        site, _, quantity = name.rpartition("_")
+        axes.set_ylabel(f"{style.literal(site)}\n({'mV' if quantity == 'voltage' else 'µM Ca'})")
+
+    return draw
+
+
+def _currents(axes: Axes, trace: Trace, span: Span) -> None:
+    for index, (name, current) in enumerate(trace.run.currents.items()):
+        look = {"color": style.colour(index), "lw": 0.8, "label": style.literal(name)}
+        _line(axes, trace, current, span, **look)
+    axes.set_ylabel(f"Currents\n({style.unit(trace.current_unit)})")
+
+
+def _line(axes: Axes, trace: Trace, values: Any, span: Span, **look: Any) -> None:
+    part = trace.samples(span)
+    bins = 1400 if span[1] - span[0] > LONGEST_EXCERPT else 900
+    axes.plot(*style.decimated(trace.run.time[part], values[part], bins), **look)
+
+
+def _outline(axes: Axes, span: Span) -> None:
+    axes.axvspan(*span, fill=False, edgecolor=style.ACCENT, lw=0.9, zorder=3, clip_on=False)
+
+
+def _title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize=10, color=style.MUTED, y=1.0)
+
+
+def _finite(values: Any) -> np.ndarray:
+    return np.asarray(values)[np.isfinite(values)]

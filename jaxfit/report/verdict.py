@@ -1,0 +1,159 @@
+"""What a result amounts to, in plain words."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from jaxfit.report.page import Tone
+from jaxfit.results.result import Result
+
+Scores = Mapping[str, Any]
+SAMPLERS = ("nuts", "smc", "smoother")
+# Γ, over the cell's own where it is known, and the error between spikes over the data's spread.
+_GOOD_TIMING, _FAIR_TIMING = 0.8, 0.4
+_GOOD_COUNT, _GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.2, 0.4, 0.7
+_AT_NOISE = 1.2
+_TONES: tuple[Tone, ...] = ("bad", "doubtful", "good")
+
+
+def verdict(result: Result, predicted: Scores | None = None) -> tuple[Tone, list[str]]:
+    """A headline, and the sentences that back it. `predicted` scores another recording."""
+    tone, headline = _headline(result, predicted)
+    sentences = [headline, result.message]
+    held_out = result.scores.get("held_out")
+    if comparison := _comparison(held_out):
+        sentences.append(f"On a part of the data that the fit left out, the model {comparison}")
+    if comparison := _comparison(predicted):
+        sentences.append(f"On the other recording, the model {comparison}")
+    elif result.converged and not held_out and not _at_noise(result):
+        sentences.append(
+            "It has not been tested here on other data: jaxfit report DIR --predict FILE does that."
+        )
+    sentences += [_trust(result), _spare_channels(result)]
+    return tone, [sentence for sentence in sentences if sentence]
+
+
+def error_note(result: Result) -> str:
+    """What the standard errors do and do not allow for."""
+    if result.covariance is None:
+        return (
+            "This fit has no standard errors, so how well the data determine each value is unknown."
+        )
+    correlation = result.details.get("correlation_samples")
+    if result.method in SAMPLERS:
+        note = (
+            "Values and errors are posterior means and standard deviations. They hold as far as "
+            "the model and its noise describe the cell."
+        )
+    elif correlation is None:
+        note = (
+            "The standard errors do not allow for residuals that are correlated in time, as those "
+            "of real cells are, so take them as lower bounds."
+        )
+    elif correlation < 1.5:
+        note = "The residuals are close to white noise, as the standard errors assume."
+    else:
+        note = (
+            f"The residuals are correlated: it takes about {correlation:,.0f} samples to be worth "
+            f"one independent one. The standard errors are {correlation**0.5:.1f} times those for "
+            "white noise, to allow for that."
+        )
+    if result.details.get("route") == "predictive":
+        note += (
+            " They are still lower bounds, because the model only approximates the cell: "
+            "quite different values may predict it as well."
+        )
+    if not result.converged:
+        note += " The fit did not converge, so neither values nor errors can be relied on."
+    return note
+
+
+def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
+    if result.status == "interrupted":
+        return "doubtful", "The fit was interrupted, so this model is unfinished."
+    if not result.converged:
+        return "bad", "The fit did not converge. Do not rely on this model."
+    tested = predicted if _comparison(predicted) else result.scores.get("held_out")
+    scores = tested or result.scores.get("fitted") or {}
+    if _at_noise(result) and not tested:
+        return "good", "The model reproduces the recording down to its noise."
+    grades = _grades(scores)
+    if not grades or result.method == "smoother":
+        return "neutral", "The fit converged."
+    grade = min(grades.values())
+    subject = "predicts data that it was not fitted to" if tested else "follows the fitted data"
+    if grade == 2:
+        return "good", f"The model {subject} well."
+    faults = " and ".join(name for name, own in grades.items() if own == grade)
+    return _TONES[
+        grade
+    ], f"The model {subject} {('poorly', 'only in part')[grade]}: it is off in {faults}."
+
+
+def _grades(scores: Scores) -> dict[str, int]:
+    """From 0 (poor) to 2 (good), for each aspect that the data can judge."""
+    grades = {}
+    recorded, fired = scores.get("spikes_recorded") or 0, scores.get("spikes_predicted") or 0
+    if recorded and scores.get("gamma") is not None:
+        timing = scores["gamma"] / max(scores.get("reliability") or 1.0, _FAIR_TIMING)
+        grades["spike timing"] = (timing >= _FAIR_TIMING) + (timing >= _GOOD_TIMING)
+    if recorded or fired:
+        miss = abs(fired - recorded)
+        good, fair = max(_GOOD_COUNT * recorded, recorded > 1), max(0.5 * recorded, 2)
+        grades["the number of spikes"] = (miss <= fair) + (miss <= good)
+    error, spread = scores.get("subthreshold_rmse"), scores.get("subthreshold_sd")
+    if error is not None and spread is not None:
+        floor = _AT_NOISE * (scores.get("noise") or 0.0)
+        limits = (max(share * spread, floor) for share in (_FAIR_VOLTAGE, _GOOD_VOLTAGE))
+        grades["the subthreshold voltage"] = sum(error <= limit for limit in limits)
+    return grades
+
+
+def _at_noise(result: Result) -> bool:
+    noise = result.scores.get("fitted", {}).get("noise")
+    return bool(noise and result.rmse <= _AT_NOISE * noise)
+
+
+def _comparison(scores: Scores | None) -> str:
+    if not scores or scores.get("rmse") is None:
+        return ""
+    recorded, fired = scores.get("spikes_recorded"), scores.get("spikes_predicted")
+    if recorded is None:
+        return ""
+    if not recorded and not fired:
+        return f"is within {scores['rmse']:.3g} mV RMS."
+    text = f"fires {fired} spike{'s' * (fired != 1)} for the cell's {recorded}"
+    if scores.get("gamma") is not None:
+        own = scores.get("reliability")
+        against = "" if own is None else f", against {own:.2f} between the cell's own repeats"
+        text += f" (Γ = {scores['gamma']:.2f}{against})"
+    between = scores.get("subthreshold_rmse")
+    return text + ("." if between is None else f" and is within {between:.3g} mV RMS between them.")
+
+
+def _trust(result: Result) -> str:
+    counts = Counter(one.trust for one in result.parameters.values() if one.free)
+    if result.covariance is None or not result.converged or not counts:
+        return ""
+    words = {
+        "good": "well determined",
+        "loose": "loosely determined",
+        "undetermined": "undetermined",
+        "at bound": "at a bound",
+        "unknown": "without an error",
+    }
+    parts = [f"{counts[key]} {word}" for key, word in words.items() if counts[key]]  # type: ignore[index]
+    text = f"Fitted parameters: {', '.join(parts)}."
+    if result.details.get("route") == "predictive":
+        text += (
+            " The model only approximates this cell, so their errors are lower bounds; "
+            "trust its predictions more than any one value."
+        )
+    return text
+
+
+def _spare_channels(result: Result) -> str:
+    spare = [name for name, one in result.details.get("channels", {}).items() if not one["needed"]]
+    if len(spare) < 2:
+        return f"These data do not need the channel {spare[0]}." if spare else ""
+    return f"These data do not need the channels {', '.join(spare)}, each removed on its own."
