@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.extend.core import find_top_trace
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,7 +31,7 @@ def compiled(*static: str) -> Callable[[Function], Function]:
 
 def is_outermost() -> bool:
     """False under `jax.jit`, `jax.grad` or `jax.vmap`."""
-    return jax.core.trace_ctx.is_top_level()
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def fused_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> Any:

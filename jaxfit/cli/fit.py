@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxfit.results.result import Result
 
 NOT_CONVERGED = 3
+_CHECKPOINT = "checkpoint.npz"
 _OUTPUTS = ("result.json", "model.toml", "fit.png", "report.html")
 
 
@@ -42,6 +43,8 @@ def fit(
 
 def claim_folder(out: Path, overwrite: bool) -> None:
     """Find out before the fit, not after it, that its result could not be written."""
+    # A run that was cut short resumes from its checkpoint, and replaces its own partial result.
+    overwrite = overwrite or (out / _CHECKPOINT).exists()
     taken = [name for name in _OUTPUTS if (out / name).exists()]
     if taken and not overwrite:
         raise InputError(
@@ -56,8 +59,12 @@ def fit_into(
     """Fit and save; after Ctrl-C, save the best fit so far."""
     from jaxfit.estimators.fit import FitInterrupted
     from jaxfit.estimators.fit import fit as run
+    from jaxfit.estimators.registry import checked_options, find_method
     from jaxfit.report.write import write_report
 
+    method = find_method(keywords.get("method", "auto"), recordings[0].clamp)
+    if "checkpoint" in checked_options(method, {}):
+        keywords = {"checkpoint": out / _CHECKPOINT} | keywords
     try:
         with progress_bar() as on_progress:
             result = run(recordings, model, on_progress=on_progress, **keywords)

@@ -61,6 +61,9 @@ def fit(
     options = checked_options(estimator, options)
     free = free if free is None or isinstance(free, str) else list(free)
     neuron = configured(load_model(model, recordings), free, fix, bounds, electrode)
+    # The smoother can estimate hidden states alone.
+    if method != "smoother" and not any(one.free for one in neuron.parameters.values()):
+        raise InputError("No parameter is free. Give some bounds, or name them with --free.")
     random = np.random.default_rng(seed)
     neuron, informed = started(neuron, start, random)
     task = Task(neuron, recordings, informed, random, Monitor(on_progress))

@@ -64,8 +64,6 @@ def configured(
 def started(model: Neuron, start: ModelSource, random: np.random.Generator) -> tuple[Neuron, bool]:
     """The model at its starting values, and whether the user chose them."""
     free = {name: parameter for name, parameter in model.parameters.items() if parameter.free}
-    if not free:
-        raise InputError("No parameter is free. Give some bounds, or name them with --free.")
     drawn = isinstance(start, str) and start == "random"
     places = random.uniform(0.01, 0.99, len(free)) if drawn else np.full(len(free), 0.5)
     values = {name: one.at(place) for (name, one), place in zip(free.items(), places, strict=True)}
@@ -73,7 +71,7 @@ def started(model: Neuron, start: ModelSource, random: np.random.Generator) -> t
     if informed:
         given = _starting_model(model, start).parameters
         shared = [name for name in free if name in given and given[name].unit == free[name].unit]
-        if not shared:
+        if free and not shared:
             raise InputError("The start shares no free parameter with the model; use --start mid.")
         for name in shared:
             values[name] = float(np.clip(given[name].value, free[name].at(0), free[name].at(1)))

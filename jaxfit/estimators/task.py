@@ -60,6 +60,8 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # False for a model with intrinsic noise, whose noise-free run need not resemble the data.
+    judge_free_run: bool = True
 
 
 def estimate_at(loss: Loss, point: np.ndarray, converged: bool, message: str = "") -> Estimate:

@@ -10,6 +10,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from jaxfit.errors import InputError, unknown_name
+
+# Importing a kind of kinetics registers it.
+from jaxfit.models import asymmetric_kinetics, calcium_kinetics, clamp_kinetics  # noqa: F401
 from jaxfit.models.channel import CHANNELS, AbstractChannel, Gate
 from jaxfit.models.compartment import CalciumPool, Compartment, Electrode
 from jaxfit.models.kinetics import KINETICS, Rate

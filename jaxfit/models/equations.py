@@ -71,10 +71,12 @@ class Equations:
         voltages = [f"{site}_voltage" for site in self.sites]
         self.core_names = (*voltages, *pools, *["electrode"] * self.has_electrode)
         self.channel_names = tuple(model.channels)
-        self.core_is_linear = len(self.sites) + len(pools) == 1 and all(
-            isinstance(channel, Channel)
-            and not any(g.kinetics.instantaneous for g in channel.gates)
-            for channel in model.channels.values()
+        channels = model.channels.values()
+        self.has_instantaneous = any(g.kinetics.instantaneous for c in channels for g in c.gates)
+        self.core_is_linear = (
+            len(self.sites) + len(pools) == 1
+            and not self.has_instantaneous
+            and all(isinstance(channel, Channel) for channel in channels)
         )
 
     def _lay_out_gates(self) -> None:

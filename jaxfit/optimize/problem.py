@@ -35,10 +35,8 @@ class Problem:
         self.model = _without_inert(model, self.equations)
         pairs = [(one, sweep) for one in self.recordings for sweep in one.sweeps]
         self.signals = _observed(self.equations, pairs)
-        self.traces = [_trace(self.equations, self.signals, *pair) for pair in pairs]
+        self.traces = [trace_of(self.equations, self.signals, *pair) for pair in pairs]
         self.space = Space.of(self.model, self.equations)
-        if not len(self.space.free):
-            raise InputError("No parameter is free. Give some bounds, or name them with --free.")
 
     def loss(
         self,
@@ -120,7 +118,7 @@ def _observed(equations: Equations, pairs: list[tuple[Recording, Sweep]]) -> tup
     return found[0]
 
 
-def _trace(
+def trace_of(
     equations: Equations, signals: tuple[str, ...], recording: Recording, sweep: Sweep
 ) -> Trace:
     rows = signals_of(equations, recording, sweep)
@@ -140,3 +138,6 @@ def _trace(
     scales = [_MV_PER_MICROMOLAR**2 if name.endswith("calcium") else 1.0 for name in signals]
     injected, holding = injected_currents(equations, recording, sweep)
     return Trace(sweep.dt, injected, observed, np.outer(kept, scales), holding)
+
+
+_trace = trace_of

@@ -74,7 +74,7 @@ def no_sensitivity(equations: Equations, signals: tuple[str, ...]) -> Sensitivit
 def _gate_partials(
     equations: Equations, values: Coefficients, core: Array, gates: Array, dt: Array
 ) -> list[Array]:
-    """Of each new gate: by the old gate, by voltage, by calcium and by each of its parameters."""
+    """Each new gate, then its derivatives by the old gate, voltage, calcium and its parameters."""
     v, calcium = jax.vmap(equations.gate_inputs, out_axes=1)(core)
     kinetics = [row[:, None] for row in values.kinetics]
 
@@ -85,7 +85,7 @@ def _gate_partials(
     # Everything is elementwise, so one reverse pass gives every partial derivative.
     relaxed, pull_back = jax.vjp(relax, *inputs)
     distinct = np.array(equations.distinct_gates, dtype=int)
-    return [partial[distinct] for partial in pull_back(jnp.ones_like(relaxed))]
+    return [partial[distinct] for partial in (relaxed, *pull_back(jnp.ones_like(relaxed)))]
 
 
 def _core_partials(
@@ -127,12 +127,11 @@ def differentiate(
     core = jnp.concatenate([start.core[None], path.core[:-1]])
     gates = jnp.concatenate([start.gates[None], path.gates[:-1]])
 
-    by_gate, by_v, by_calcium, *by_kinetics = _gate_partials(
-        equations, values, core, gates, steps.gate_dt
-    )
-    # An offset that pushes a gate out of [0, 1] is clipped, and the gate then feels nothing.
-    new_gates = path.gates.T[np.array(distinct, dtype=int)]
-    felt = jnp.where((steps.kick > 0) & ((new_gates <= 0) | (new_gates >= 1)), 0.0, 1.0)
+    relaxed, *by_inputs = _gate_partials(equations, values, core, gates, steps.gate_dt)
+    by_gate, by_v, by_calcium, *by_kinetics = by_inputs
+    # An offset that pushes a gate out of [0, 1] is reflected, which turns its derivatives round.
+    kicked = relaxed + steps.kick * offsets.gates[np.array(distinct, dtype=int), None]
+    felt = jnp.where((kicked < 0) | (kicked > 1), -1.0, 1.0)
     by_core = _core_partials(equations, signals, values, offsets.bias, core, path.gates, steps)
 
     none = jnp.zeros_like(steps.dt)

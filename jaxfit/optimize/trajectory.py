@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxfit._compile import fused_scan
 from jaxfit.models.equations import Coefficients, Equations, Scalars, State
 from jaxfit.optimize.mesh import Steps
-from jaxfit.simulation.steps import advance_core, advance_gates, extrapolated_step
+from jaxfit.simulation.steps import accurate_steps, advance_core, advance_gates
 
 
 class Setting(NamedTuple):
@@ -90,6 +90,11 @@ def pulled(
     ]
 
 
+def reflected(gates: Array) -> Array:
+    """Fold gates back into [0, 1]. Clipping would leave a stray offset with no gradient."""
+    return jnp.where(gates < 0, -gates, jnp.where(gates > 1, 2 - gates, gates))
+
+
 def memory(steps: Steps, setting: Setting) -> Array:
     """The share of the summed residual that outlasts each step."""
     kept = jnp.exp(-steps.observed_dt / jnp.maximum(setting.smoothing, 1e-12))
@@ -108,16 +113,13 @@ def follow(
     def second_order(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:
         gates = advance_gates(equations, values.kinetics, State(*carry[:2]), step.gate_dt)
         core = move_core(equations, signals, values.membrane, carry.core, gates, offsets.bias, step)
-        gates = jax.lax.clamp(0.0, gates + step.kick * offsets.gates, 1.0)
+        gates = reflected(gates + step.kick * offsets.gates)
         return jnp.stack(core) + step.kick * offsets.core, gates, gates
 
     def fourth_order(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:
-        def substep(_: Any, state: State) -> State:
-            dt = step.dt / setting.substeps
-            return extrapolated_step(equations, values, state, step.injected, offsets.bias, dt)[0]
-
         start = State(carry.core, carry.level_gates)
-        end = jax.lax.fori_loop(0, setting.substeps, substep, start)
+        drive = (step.injected, offsets.bias, step.dt)
+        end = accurate_steps(equations, values, start, *drive, setting.substeps)
         return end.core, advance_gates(equations, values.kinetics, start, step.dt / 2), end.gates
 
     def advance(carry: Carry, inputs: tuple[Steps, Array]) -> tuple[Carry, Path]:

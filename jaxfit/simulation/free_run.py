@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled, fused_scan
 from jaxfit.models.equations import Equations, State
-from jaxfit.simulation.steps import extrapolated_step
+from jaxfit.simulation.steps import accurate_steps
 
 # Fourth-order steps of this length, in ms, place spikes to within a microsecond or so.
 LONGEST_STEP = 0.05
@@ -46,9 +46,6 @@ def _run_block(
     coefficients = equations.coefficients(values)
 
     def sample(state: State, current: Array) -> tuple[State, State]:
-        def step(_: Array, state: State) -> State:
-            return extrapolated_step(equations, coefficients, state, current, 0.0, dt / steps)[0]
-
-        return jax.lax.fori_loop(0, steps, step, state), state
+        return accurate_steps(equations, coefficients, state, current, 0.0, dt, steps), state
 
     return fused_scan(sample, start, jnp.asarray(injected))

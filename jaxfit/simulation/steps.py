@@ -16,6 +16,9 @@ from jaxfit.models.special import bounded_exp, exprel
 
 # A step long enough, in ms, for any variable to reach its steady state.
 FOREVER = 1e12
+# Of adaptive steps: the error allowed in each, in mV, and their floor as a share of the interval.
+_STEP_ERROR = 3e-6
+_SHORTEST_SHARE = 1e-3
 
 
 def relax_gates(
@@ -84,3 +87,38 @@ def extrapolated_step(
     (fine, coarse), _ = jax.lax.scan(stage, (state, state), jnp.arange(3))
     error = jax.tree.map(lambda a, b: (a - b) / 3, fine, coarse)
     return State(fine.core + error.core, jnp.clip(fine.gates + error.gates, 0, 1)), error
+
+
+def accurate_steps(
+    equations: Equations,
+    values: Coefficients,
+    state: State,
+    injected: Array,
+    bias: Any,
+    dt: Any,
+    count: Any,
+) -> State:
+    """Cover `dt` in `count` extrapolated steps, or in more where the model needs them.
+
+    An instantaneous sodium gate makes the upstroke too abrupt for any affordable fixed step, so
+    such models adapt theirs. A plain integer `count` never adapts, and allows reverse-mode gradients.
+    """
+
+    def step(state: State, span: Any) -> tuple[State, State]:
+        return extrapolated_step(equations, values, state, injected, bias, span)
+
+    if isinstance(count, int) or not equations.has_instantaneous:
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state, dt / count)[0], state)
+
+    def attempt(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, left, span = carry
+        span = jnp.minimum(span, left)
+        new, error = step(state, span)
+        excess = jnp.abs(error.core[0]) / _STEP_ERROR
+        accepted = ~(excess > 1) | (span <= _SHORTEST_SHARE * dt)
+        state = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, state)
+        following = span * jnp.clip(0.85 * jnp.nan_to_num(excess + 1e-9) ** (-1 / 3), 0.2, 3)
+        return state, left - accepted * span, jnp.clip(following, _SHORTEST_SHARE * dt, dt / count)
+
+    start = (state, jnp.asarray(dt, float), jnp.asarray(dt / count, float))
+    return jax.lax.while_loop(lambda carry: carry[1] > 1e-9 * dt, attempt, start)[0]
