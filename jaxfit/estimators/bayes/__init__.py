@@ -1,0 +1,1 @@
+"""Methods that return samples: NUTS, tempered SMC and the particle smoother."""

@@ -1,0 +1,175 @@
+"""Turning a run of the particle smoother into an `Estimate`, and judging it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfit._parallel import parallel_map
+from jaxfit.estimators.bayes.moments import covariance_of, neuron_at, predictive_band
+from jaxfit.estimators.bayes.sweeping import Outcome, Plan
+from jaxfit.estimators.task import Estimate, Task
+from jaxfit.models.equations import Equations
+from jaxfit.models.neuron import Neuron
+from jaxfit.optimize.mesh import Segment
+from jaxfit.recordings import find_spikes
+from jaxfit.simulation.stochastic import simulate_noisy
+
+NOISE = "observation_noise"
+Levels = Mapping[str, tuple[float, float]]
+
+_PREDICTIVE_RUNS, _PREDICTIVE_STEP = 10, 0.025
+# Particles have collapsed if fewer than this many count, at over this share of the later samples.
+_FEW_PARTICLES, _COLLAPSED_SHARE = 3.0, 0.002
+# A parameter has not settled if it moves by more than this many of its own deviations, and by more
+# than this share of its bounds, from the third quarter of the record to the fourth.
+_DRIFT, _DRIFT_SHARE = 4.0, 0.03
+# In mV, and as a share: how far noisy free runs may be from the smoothed voltage and its spikes.
+_VOLTAGE_MISS, _SPIKE_MISS = 1.0, 0.35
+
+
+def noise_names(equations: Equations) -> list[str]:
+    return ["voltage_noise", *(f"{site}.voltage_noise" for site in equations.sites[1:])]
+
+
+def smoothed_estimate(
+    task: Task,
+    plan: Plan,
+    segments: Sequence[Segment],
+    names: Sequence[str],
+    levels: Levels,
+    outcome: Outcome,
+) -> Estimate:
+    record, equations = outcome.record, plan.equations
+    samples = dict(zip(names, outcome.samples.T[:, None], strict=True))
+    model = neuron_at(task, samples)
+    noise = {name: float(np.mean(samples.get(name, low))) for name, (low, _) in levels.items()}
+    variables = (*equations.core_names, *dict.fromkeys(equations.gate_names))
+    # For each sweep: (mean and deviation, variables, samples).
+    states = [
+        np.moveaxis(record.states[np.flatnonzero(one.position % 1 == 0), ..., sweep], 0, -1)
+        for sweep, one in enumerate(segments)
+    ]
+    seen = equations.observation(plan.signals[:1])[0]
+    runs = _noisy_runs(task, model, noise, plan.seed)
+    faults = [
+        *_collapse(segments, np.asarray(record.effective)),
+        *_drift(plan, names, np.asarray(record.unknowns)),
+        *_misfit(task, [seen @ one[0, : len(seen)] for one in states], runs),
+    ]
+    longest = max(segments, key=lambda one: len(one.dt))
+    arrays: dict[str, Any] = {
+        **{f"samples/{name}": draws for name, draws in samples.items()},
+        **{f"paths/{n}": record.unknowns[..., at].T for at, n in enumerate([*names, "scale"])},
+        "path_time": np.r_[0.0, np.cumsum(longest.dt)],
+        "effective_particles": record.effective,
+    }
+    for sweep, (moments, voltages) in enumerate(zip(states, runs, strict=True)):
+        arrays |= {f"states/{sweep}/{name}": moments[:, at] for at, name in enumerate(variables)}
+        arrays[f"predictive/{sweep}"] = predictive_band(voltages, noise[NOISE])
+    passed = (
+        f"The particles follow the data with {noise['voltage_noise']:.3g} mV/√ms of voltage noise "
+        f"and {noise[NOISE]:.3g} mV of observation noise."
+    )
+    return Estimate(
+        model,
+        not faults,
+        " ".join(faults) or passed,
+        covariance_of(task, samples),
+        tuple(dict(zip(variables, one[0, :, 0].tolist(), strict=True)) for one in states),
+        warnings=_doubts(plan, levels, noise),
+        details={
+            "log_evidence": float(record.log_evidence.sum()),
+            "particles": plan.particles,
+            "fewest_effective_particles": float(_later(record.effective).min()),
+            "noise": noise,
+        },
+        arrays=arrays,
+        judge_free_run=False,
+    )
+
+
+def _noisy_runs(task: Task, model: Neuron, noise: Mapping[str, float], seed: int) -> list:
+    """For each sweep, the voltages of some runs that see only its stimulus."""
+    equations = task.problem.equations
+    sizes = {
+        s: noise[name] for s, name in zip(equations.sites, noise_names(equations), strict=True)
+    }
+
+    def run(index: int) -> list[np.ndarray]:
+        options: dict[str, Any] = {"seed": seed + index, "step": _PREDICTIVE_STEP}
+        runs = (simulate_noisy(model, r, voltage_noise=sizes, **options) for r in task.recordings)
+        return [sweep.voltage for one in runs for sweep in one.sweeps]
+
+    return list(zip(*parallel_map(run, range(_PREDICTIVE_RUNS)), strict=True))
+
+
+def _later(path: Any) -> Any:
+    return path[len(path) // 2 :]
+
+
+def _collapse(segments: Sequence[Segment], effective: np.ndarray) -> list[str]:
+    observed = np.unique(np.concatenate([np.flatnonzero(one.weight[:, 0]) for one in segments]))
+    few = _later(effective[observed + 1]) < _FEW_PARTICLES
+    if few.mean() <= _COLLAPSED_SHARE:
+        return []
+    return [
+        f"The particles collapsed: fewer than {_FEW_PARTICLES:g} counted at {few.sum()} samples in "
+        "the second half of the data. Use more particles, wider noise ranges or a better model."
+    ]
+
+
+def _drift(plan: Plan, names: Sequence[str], paths: np.ndarray) -> list[str]:
+    third, fourth = (part[..., :-1].mean(axis=0) for part in np.array_split(_later(paths), 2))
+    moved, mean = np.abs(fourth[0] - third[0]), (fourth[0] + third[0]) / 2
+    span = plan.space.span * np.where(plan.space.log, mean, 1.0)
+    adrift = (moved > _DRIFT * (third[1] + fourth[1]) / 2) & (moved > _DRIFT_SHARE * span)
+    if not adrift.any():
+        return []
+    return [
+        f"Still moving in the second half of the data: {', '.join(np.array(names)[adrift])}. "
+        "Use a longer recording, or run again with this result as the --start."
+    ]
+
+
+def _misfit(task: Task, smoothed: Sequence[np.ndarray], runs: Sequence) -> list[str]:
+    """Particles can follow any data, given enough noise; the model must also do so unaided."""
+    counts, squares, samples = np.zeros(1 + _PREDICTIVE_RUNS), np.zeros(3), 0
+    for trace, voltage, voltages in zip(task.problem.traces, smoothed, runs, strict=True):
+        kept, middle = trace.weight[:, 0] > 0, np.median(voltages, axis=0)
+        counts += [kept[find_spikes(one, trace.dt)].sum() for one in (voltage, *voltages)]
+        misses = (voltage - middle, voltages[0] - middle, voltage - voltage.mean())
+        squares, samples = (
+            squares + [np.sum(one[kept] ** 2) for one in misses],
+            samples + kept.sum(),
+        )
+    seen, (fewest, typical, most) = counts[0], np.percentile(counts[1:], [0, 50, 100])
+    miss, scatter, spread = np.sqrt(squares / samples)
+    remedy = "Try more particles, narrower bounds or a more general model."
+    if abs(typical - seen) > max(1, _SPIKE_MISS * seen) and not fewest <= seen <= most:
+        return [
+            f"Running freely with its noise, the model fires about {typical:.0f} spikes where the "
+            f"cell fired {seen:.0f}. {remedy}"
+        ]
+    if not miss <= max(2 * scatter, 0.7 * spread, _VOLTAGE_MISS):
+        return [
+            f"Running freely, the model misses the smoothed voltage by {miss:.3g} mV RMS, where "
+            f"its noise accounts for {scatter:.3g} mV. {remedy}"
+        ]
+    return []
+
+
+def _doubts(plan: Plan, levels: Levels, noise: Mapping[str, float]) -> tuple[str, ...]:
+    doubts = [
+        f"{name} is near the top of its range, so it may be making up for a poor model."
+        for name, (low, high) in levels.items()
+        if low < high and noise[name] > 0.7 * high
+    ]
+    tuning = plan.tuning
+    # Below this scale, the pull to the mean narrows the cloud faster than the moves widen it.
+    if len(plan.start) and tuning.lowest_scale**2 < 1 - (1 - tuning.mean_rate) ** 2:
+        doubts.append(
+            "With so low a bound on the scale, the particles can collapse to one point; "
+            "their spread then understates the error."
+        )
+    return tuple(doubts)
