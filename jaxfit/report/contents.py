@@ -27,8 +27,8 @@ Scores = Mapping[str, Any]
 def fit_section(traces: Sequence[Trace]) -> Section:
     text = (
         "The model runs freely: it is given the stimulus and a state to start in, and never the "
-        "recorded voltage. Ticks mark spikes. The axis of the error is scaled to the stretches "
-        "between spikes. Currents are outward positive."
+        "recorded voltage. Ticks mark spikes. The error is faint near spikes, where it runs off "
+        "its axis. Currents are outward positive."
     )
     return Section("Data and fit", [text], [overview(traces, typical(traces))])
 
@@ -64,7 +64,7 @@ def response_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
     return [
         *_if_drawn(
             "Spike shape",
-            "The median spike, with the range of the middle 80%, and its phase plane.",
+            "The median spike, with the interquartile range, and its phase plane.",
             spike_figure(traces),
             tables.shape_table(scores.get("spike_shape") or {}),
         ),

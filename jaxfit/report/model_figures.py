@@ -47,7 +47,9 @@ def gates_figure(model: Neuron, visited: tuple[float, float] | None = None) -> F
     if not rows:
         return None
     figure = style.new_figure(2.7 * len(rows))
-    for (left, right), (x, curves) in zip(style.panels(figure, len(rows), 2), rows, strict=True):
+    key = 0.8 + style.text_width((one.look["label"] for one in by_voltage + by_calcium), 10)
+    grid = style.panels(figure, len(rows), 2, style.Frame(right=key, top=0.1, down=0.6))
+    for (left, right), (x, curves) in zip(grid, rows, strict=True):
         for curve in curves:
             left.plot(x, curve.steady, lw=1.6, **curve.look)
             if curve.tau is not None:
@@ -72,7 +74,9 @@ def parameters_figure(result: Result) -> Figure:
     columns = 1 if len(names) <= 8 else 2 if len(names) <= 24 else 3
     length = max(1, -(-len(names) // columns))
     figure = style.new_figure(0.75 + 0.2 * length, style.WIDTH * min(1, 0.6 * columns))
-    grid = style.panels(figure, 1, columns)[0]
+    labels = 0.3 + style.text_width(names)
+    frame = style.Frame(left=labels, right=0.45, top=0.4, bottom=0.35, across=labels)
+    grid = style.panels(figure, 1, columns, frame)[0]
     for column, axes in enumerate(grid):
         own = names[column * length : (column + 1) * length]
         places = [_place(parameters[name], estimates[name].stderr) for name in own]
@@ -88,7 +92,7 @@ def parameters_figure(result: Result) -> Figure:
         axes.spines["left"].set_visible(False)
     words = [word for word in _TRUST if any(one.trust == word for one in estimates.values())]
     keys = [grid[0].plot([], "o", color=_TRUST[word], ms=5, label=word)[0] for word in words]
-    figure.legend(handles=keys, loc="outside upper right", ncols=5, frameon=False, fontsize=9)
+    figure.legend(handles=keys, loc="upper right", ncols=5, frameon=False, fontsize=9)
     return figure
 
 

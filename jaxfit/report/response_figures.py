@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import fft
+from scipy import fft, ndimage
 
 from jaxfit.report import style
 from jaxfit.report.traces import Trace
 
 # In ms from the peak.
 _SPIKE = (-4.0, 12.0)
-_MAX_SPIKES = 200
-_LONGEST_LAG = 100.0
+_MAX_SPIKES, _BINS = 200, 30
+_LONGEST_LAG, _SMOOTHING = 100.0, 0.03
 _LOOKS: dict[str, dict[str, Any]] = {
     "recorded": {"color": style.DATA, "label": "data"},
     "predicted": {"color": style.MODEL, "label": "model"},
@@ -33,13 +33,14 @@ def spike_figure(traces: Sequence[Trace]) -> Figure | None:
     if len(time) < 3 or not any(map(len, spikes.values())):
         return None
     figure = style.new_figure(3.0)
-    shape, phase = style.panels(figure, 1, 2, width_ratios=(1.5, 1))[0]
+    shape, phase = style.panels(figure, 1, 2, style.Frame(), width_ratios=(1.5, 1))[0]
     for key, rows in spikes.items():
         if len(rows):
-            low, median, high = np.percentile(rows, (10, 50, 90), axis=0)
+            low, median, high = np.percentile(rows, (25, 50, 75), axis=0)
             shape.fill_between(time, low, high, color=_LOOKS[key]["color"], alpha=0.15, lw=0)
             shape.plot(time, median, lw=1.4, **_LOOKS[key])
-            phase.plot(median, np.gradient(median, dt), lw=1.2, **_LOOKS[key])
+            slope = ndimage.gaussian_filter1d(np.gradient(median, dt), _SMOOTHING / dt)
+            phase.plot(median, slope, lw=1.2, **_LOOKS[key])
     shape.set(xlabel="Time from the peak (ms)", ylabel="Voltage (mV)", xlim=_SPIKE)
     phase.set(xlabel="Voltage (mV)", ylabel="dV/dt (mV/ms)")
     style.legend(shape)
@@ -62,7 +63,7 @@ def steps_figure(rows: Sequence[Mapping[str, Any]], unit: str) -> Figure | None:
         return None
     figure = style.new_figure(3.0, style.WIDTH * len(curves) / 2)
     for axes, (key, label, kept) in zip(
-        style.panels(figure, 1, len(curves))[0], curves, strict=True
+        style.panels(figure, 1, len(curves), style.Frame())[0], curves, strict=True
     ):
         current, levels = np.array([row["current"] for row in kept]), _levels(kept)
         for source, look in _LOOKS.items():
@@ -79,7 +80,7 @@ def steps_figure(rows: Sequence[Mapping[str, Any]], unit: str) -> Figure | None:
 
 def residual_figure(traces: Sequence[Trace]) -> Figure | None:
     """The error between spikes against voltage, and how long it stays correlated."""
-    quiet = [one.between_spikes() for one in traces]
+    quiet = [one.between_spikes for one in traces]
     if sum(map(np.count_nonzero, quiet)) < 100:
         return None
     errors = [one.run.voltage - one.voltage for one in traces]
@@ -88,12 +89,13 @@ def residual_figure(traces: Sequence[Trace]) -> Figure | None:
     level, error = np.concatenate(
         [np.c_[one.run.voltage[kept], row[kept]] for one, row, kept in pairs]
     ).T
-    order = np.argsort(level[:: 1 + len(level) // 100_000]) * (1 + len(level) // 100_000)
-    groups = np.array_split(order, min(40, len(order) // 20))
+    bins = np.floor(_BINS * (level - level.min()) / (np.ptp(level) or 1.0)).clip(max=_BINS - 1)
+    groups = [np.flatnonzero(bins == index) for index in range(_BINS)]
+    groups = [group for group in groups if len(group) >= min(20, len(level) // _BINS)]
     centres = [np.median(level[group]) for group in groups]
     low, median, high = np.transpose([np.percentile(error[g], (10, 50, 90)) for g in groups])
     figure = style.new_figure(2.7)
-    bias, memory = style.panels(figure, 1, 2)[0]
+    bias, memory = style.panels(figure, 1, 2, style.Frame(left=1.0))[0]
     bias.fill_between(centres, low, high, color=style.ACCENT, alpha=0.18, lw=0, label="10 to 90%")
     bias.plot(centres, median, color=style.ACCENT, lw=1.4, label="median")
     bias.set(xlabel="Model voltage (mV)", ylabel="Model − data (mV)")

@@ -3,8 +3,9 @@
 import functools
 import io
 import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import font_manager
@@ -32,12 +33,42 @@ class _Figure(Figure):
         return png(self)
 
 
+class Frame(NamedTuple):
+    """In inches: the margins around a grid of axes, and the gaps within it."""
+
+    left: float = 0.8
+    right: float = 0.15
+    top: float = 0.3
+    bottom: float = 0.5
+    across: float = 0.85
+    down: float = 0.2
+
+
 def new_figure(height: float, width: float = WIDTH) -> Figure:
+    """A figure that lays itself out, unless `panels` is given a frame."""
     return _Figure(figsize=(width, height), layout="constrained", facecolor="white")
 
 
-def panels(figure: Figure, rows: int = 1, columns: int = 1, **options: Any) -> np.ndarray:
-    """Styled axes, always as a rows × columns array. The options are `Figure.subplots`'s."""
+def panels(
+    figure: Figure, rows: int = 1, columns: int = 1, frame: Frame | None = None, **options: Any
+) -> np.ndarray:
+    """Styled axes, always as a rows × columns array. The options are `Figure.subplots`'s.
+
+    With a `frame` the figure draws twice as fast, since it need not measure its labels.
+    """
+    if frame is not None:
+        figure.set_layout_engine(None)
+        width, height = figure.get_size_inches()
+        each_width = (width - frame.left - frame.right - (columns - 1) * frame.across) / columns
+        each_height = (height - frame.top - frame.bottom - (rows - 1) * frame.down) / rows
+        options["gridspec_kw"] = {
+            "left": frame.left / width,
+            "right": 1 - frame.right / width,
+            "top": 1 - frame.top / height,
+            "bottom": frame.bottom / height,
+            "wspace": frame.across / each_width,
+            "hspace": frame.down / each_height,
+        }
     grid = figure.subplots(rows, columns, squeeze=False, **options)
     for axes in grid.flat:
         styled(axes)
@@ -67,6 +98,11 @@ def legend(axes: Axes, columns: int = 8) -> None:
     )
     for line in key.get_lines():
         line.set_linewidth(2)
+
+
+def text_width(labels: Iterable[str], points: float = 9) -> float:
+    """About the width of the longest label, in inches, up to a fifth of the page."""
+    return min(max(map(len, labels), default=0) * points / 110, WIDTH / 5)
 
 
 def colour(index: int) -> str:

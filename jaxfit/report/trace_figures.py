@@ -28,11 +28,21 @@ def overview(
     rows += [(_currents, 1.7)] * currents
     heights = [height for _, height in rows]
     context = grid_height(traces) if len(traces) > 1 else 2.0 * (spans[0] != shown.span)
-    figure = style.new_figure(context + sum(heights) + 0.7)
-    detail: Any = figure
+    height = context + sum(heights) + 1.0
+    figure = style.new_figure(height)
+    frame = style.Frame(left=1.0, top=context + 0.3, across=0.6, down=0.16)
+    if currents:
+        names = [style.literal(name) for name in shown.run.currents]
+        columns = int(9.5 / (0.45 + style.text_width(names)))
+        key = 0.1 + 0.2 * -(-len(names) // columns)
+        frame = frame._replace(bottom=frame.bottom + key)
+        height += key
+        figure.set_figheight(height)
     if context:
-        top, detail = figure.subfigures(2, height_ratios=(context, sum(heights) + 0.7))
-        whole = style.panels(top)[0, 0]
+        above = frame._replace(top=0.3, bottom=height - context + 0.5)
+        if len(traces) > 1:
+            above = above._replace(left=0.15, bottom=height - context + 0.1)
+        whole = style.panels(figure, frame=above)[0, 0]
         if len(traces) > 1:
             draw_grid(whole, traces, shown, spans[0])
         else:
@@ -41,7 +51,7 @@ def overview(
             _outline(whole, spans[0])
             _title(whole, "The whole sweep; the boxed part is drawn below")
     grid = style.panels(
-        detail, len(rows), 2, sharex="col", height_ratios=heights, width_ratios=_WIDTHS
+        figure, len(rows), 2, frame, sharex="col", height_ratios=heights, width_ratios=_WIDTHS
     )
     for column, span in zip(grid.T, spans, strict=True):
         for axes, (draw, _) in zip(column, rows, strict=True):
@@ -56,8 +66,14 @@ def overview(
     _title(grid[0, 1], "Zoom on the boxed part")
     style.legend(grid[0, 0])
     if currents:
-        style.legend(grid[-1, 0], columns=6 if len(shown.run.currents) > 7 else 7)
-    detail.align_ylabels(grid[:, 0])
+        look = {"frameon": False, "fontsize": 9, "handlelength": 1.2, "columnspacing": 1.2}
+        keys = figure.legend(
+            handles=list(grid[-1, 0].lines), loc="lower center", ncols=columns, **look
+        )
+        for line in keys.get_lines():
+            line.set_linewidth(2.5)
+    for axes in grid[:, 0]:
+        axes.yaxis.set_label_coords(-0.085, 0.5)
     return figure
 
 
@@ -65,9 +81,11 @@ def currents_figure(trace: Trace, window: Span | None = None) -> Figure:
     """One row for each channel, each scaled to its own peak, under the voltage."""
     spans = (window or excerpt(trace), zoom(trace, window))
     count = len(trace.run.currents)
-    figure = style.new_figure(1.6 + 0.46 * count)
+    figure = style.new_figure(1.95 + 0.46 * count)
+    left = max(1.45, 0.2 + style.text_width(trace.run.currents, 10))
+    frame = style.Frame(left=left, top=0.1, across=0.6, down=0.35)
     grid = style.panels(
-        figure, 2, 2, sharex="col", height_ratios=(1, 0.46 * count), width_ratios=_WIDTHS
+        figure, 2, 2, frame, sharex="col", height_ratios=(1, 0.46 * count), width_ratios=_WIDTHS
     )
     for (top, stack), span in zip(grid.T, spans, strict=True):
         _line(top, trace, trace.run.voltage, span, color=style.MODEL, lw=0.8)
@@ -86,7 +104,8 @@ def currents_figure(trace: Trace, window: Span | None = None) -> Figure:
                 name = style.literal(list(trace.run.currents)[row])
                 place = {"transform": stack.get_yaxis_transform(), "ha": "right", "fontsize": 9}
                 stack.text(-0.01, -row, name, va="bottom", weight="bold", **place)
-                extent = f"{style.rounded(low)} to {style.rounded(high)}"
+                ends = (end * (abs(end) > 1e-3 * (high - low)) for end in (low, high))
+                extent = " to ".join(map(style.rounded, ends))
                 stack.text(-0.01, -row - 0.05, extent, va="top", color=style.MUTED, **place)
         stack.set(xlim=span, ylim=(0.45 - count, 0.5), yticks=[], xlabel="Time (ms)")
         stack.spines["left"].set_visible(False)
@@ -123,13 +142,15 @@ def _voltage(axes: Axes, trace: Trace, span: Span, width: float = 0.8) -> None:
 
 
 def _residual(axes: Axes, trace: Trace, span: Span) -> None:
-    """The axis fits the error between spikes; that of a misplaced spike runs off it."""
+    """The axis fits the error between spikes; that near a spike is faint, and may run off it."""
     error, part = trace.run.voltage - trace.voltage, trace.samples(span)
-    quiet = error[part][trace.between_spikes()[part]]
-    sizes = np.abs(quiet if len(quiet) > 10 else _finite(error[part]))
+    quiet = np.where(trace.between_spikes, error, np.nan)
+    sizes = np.abs(_finite(quiet[part]))
+    sizes = sizes if len(sizes) > 10 else np.abs(_finite(error[part]))
     limit = max(1.5 * np.percentile(sizes, 99.5), 1e-6) if len(sizes) else 1.0
-    axes.axhline(0, color=style.FAINT, lw=0.8)
-    _line(axes, trace, error, span, color=style.ACCENT, lw=0.6)
+    axes.axhline(0, color=style.MUTED, lw=0.5)
+    _line(axes, trace, np.clip(error, -2 * limit, 2 * limit), span, color="#c3d6e8", lw=0.6)
+    _line(axes, trace, quiet, span, color=style.ACCENT, lw=0.7)
     axes.set(ylim=(-limit, limit), ylabel="Model −\ndata (mV)")
 
 

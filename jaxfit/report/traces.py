@@ -1,5 +1,6 @@
 """Recorded sweeps beside the model's runs, and which stretches of them to show."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -49,6 +50,7 @@ class Trace:
     def samples(self, span: Span) -> slice:
         return slice(self.sweep.samples_before(span[0]), self.sweep.samples_before(span[1]) + 1)
 
+    @functools.cached_property
     def between_spikes(self) -> np.ndarray:
         """True at the samples that count towards the subthreshold error."""
         peaks, dt = np.r_[self.recorded_spikes, self.model_spikes], self.sweep.dt

@@ -10,7 +10,7 @@ from jaxfit.results.result import Result
 Scores = Mapping[str, Any]
 SAMPLERS = ("nuts", "smc", "smoother")
 # Γ, over the cell's own where it is known, and the error between spikes over the data's spread.
-_GOOD_TIMING, _FAIR_TIMING = 0.8, 0.4
+_GOOD_TIMING, _FAIR_TIMING = 0.7, 0.35
 _GOOD_COUNT, _GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.2, 0.4, 0.7
 _AT_NOISE = 1.2
 _TONES: tuple[Tone, ...] = ("bad", "doubtful", "good")
@@ -26,9 +26,7 @@ def verdict(result: Result, predicted: Scores | None = None) -> tuple[Tone, list
     if comparison := _comparison(predicted):
         sentences.append(f"On the other recording, the model {comparison}")
     elif result.converged and not held_out and not _at_noise(result):
-        sentences.append(
-            "It has not been tested here on other data: jaxfit report DIR --predict FILE does that."
-        )
+        sentences.append("To test it on another recording, run: jaxfit report DIR --predict FILE")
     sentences += [_trust(result), _spare_channels(result)]
     return tone, [sentence for sentence in sentences if sentence]
 
