@@ -1,0 +1,239 @@
+"""A NeuroML 2 cell, in which each gate's curves are LEMS component types."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit._version import __version__
+from jaxfit.errors import import_extra
+from jaxfit.export.geometry import Cylinder, area_note, cylinders, strength, with_strength
+from jaxfit.export.printing import LEMS, Names, Statement, decimal, identifier, program
+from jaxfit.export.tracing import formula
+from jaxfit.models.channel import AbstractChannel, Channel, Gate
+from jaxfit.models.naming import named_slots
+from jaxfit.models.neuron import Neuron
+
+_UNBRANCHED_SECTION = "sao864921383"
+_SPIKE_THRESHOLD = "-20mV"
+# NeuroML asks for these two, but nothing in the cell depends on them.
+_SINGLE_CHANNEL, _OUTSIDE_CALCIUM = "10pS", "2mM"
+
+
+def neuroml_files(model: Neuron) -> dict[str, str]:
+    """The text of the one file, by its name."""
+    builder = _Builder(model)
+    text = io.StringIO()
+    writer = import_extra("neuroml.writers", "export", "Writing NeuroML").NeuroMLWriter
+    writer.write(builder.document, text, close=False)
+    return {f"{builder.name}.cell.nml": text.getvalue()}
+
+
+class _Builder:
+    def __init__(self, model: Neuron):
+        self.nml: Any = import_extra("neuroml", "export", "Writing NeuroML")
+        self.name = identifier(model.name)[:24].rstrip("_")
+        self.names = Names()
+        nml = self.nml
+        self.document = nml.NeuroMLDocument(id=self._id("model"), notes=_notes(model))
+        self.morphology = nml.Morphology(id="morphology")
+        self.membrane = nml.MembraneProperties(
+            spike_threshes=[nml.SpikeThresh(value=_SPIKE_THRESHOLD)]
+        )
+        self.inside = nml.IntracellularProperties()
+        properties = nml.BiophysicalProperties(
+            id="biophysics", membrane_properties=self.membrane, intracellular_properties=self.inside
+        )
+        self.document.cells.append(
+            nml.Cell(
+                id=self._id("cell"), morphology=self.morphology, biophysical_properties=properties
+            )
+        )
+        for cylinder in cylinders(model):
+            self._add_cylinder(cylinder)
+        everything = [nml.Include(segment_groups=g.id) for g in self.morphology.segment_groups]
+        self.morphology.segment_groups.append(nml.SegmentGroup(id="all", includes=everything))
+
+    def _id(self, words: str) -> str:
+        return self.names.new(f"{self.name}_{words}")
+
+    def _add_cylinder(self, cylinder: Cylinder) -> None:
+        nml = self.nml
+        group = self._add_segment(cylinder)
+        self.membrane.specific_capacitances.append(
+            nml.SpecificCapacitance(f"{decimal(cylinder.capacitance)}uF_per_cm2", group)
+        )
+        self.membrane.init_memb_potentials.append(
+            nml.InitMembPotential(f"{decimal(cylinder.initial_voltage)}mV", group)
+        )
+        self.inside.resistivities.append(
+            nml.Resistivity(f"{decimal(cylinder.resistivity)}ohm_cm", group)
+        )
+        for name, channel in cylinder.channels.items():
+            self._add_channel(name, channel, cylinder, group)
+        if (pool := cylinder.pool) is not None:
+            model = nml.FixedFactorConcentrationModel(
+                id=self._id(f"{cylinder.name}_calcium"),
+                ion="ca",
+                resting_conc=f"{decimal(pool.rest / 1e3)}mM",
+                decay_constant=f"{decimal(pool.tau)}ms",
+                # 1 uM cm2/nC is 100 mol/(m A s).
+                rho=f"{decimal(pool.influx * 100)}mol_per_m_per_A_per_s",
+            )
+            self.document.fixed_factor_concentration_models.append(model)
+            self.inside.species.append(
+                nml.Species(
+                    id=f"ca_{cylinder.name}" if self.inside.species else "ca",
+                    ion="ca",
+                    concentration_model=model.id,
+                    initial_concentration=f"{decimal(pool.initial / 1e3)}mM",
+                    initial_ext_concentration=_OUTSIDE_CALCIUM,
+                    segment_groups=group,
+                )
+            )
+
+    def _add_segment(self, cylinder: Cylinder) -> str:
+        """Each child leaves the middle of its parent at a right angle. Returns its group."""
+        nml, segments = self.nml, self.morphology.segments
+        start, direction, link = np.zeros(3), np.array([1.0, 0.0, 0.0]), None
+        if parent := next((one for one in segments if one.name == cylinder.parent), None):
+            ends = np.array([(p.x, p.y, p.z) for p in (parent.proximal, parent.distal)])
+            start, direction = ends.mean(axis=0), np.roll(ends[0] != ends[1], 1)
+            link = nml.SegmentParent(segments=parent.id, fraction_along=0.5)
+        proximal, distal = (
+            nml.Point3DWithDiam(*point.tolist(), cylinder.diameter)
+            for point in (start, start + cylinder.diameter * direction)
+        )
+        segment = nml.Segment(
+            id=len(segments), name=cylinder.name, parent=link, proximal=proximal, distal=distal
+        )
+        segments.append(segment)
+        group = nml.SegmentGroup(
+            id=f"{cylinder.name}_section",
+            neuro_lex_id=_UNBRANCHED_SECTION,
+            members=[nml.Member(segments=segment.id)],
+        )
+        self.morphology.segment_groups.append(group)
+        return str(group.id)
+
+    def _add_channel(
+        self, name: str, channel: AbstractChannel, cylinder: Cylinder, group: str
+    ) -> None:
+        pool = cylinder.pool
+        ion = "ca" if pool is not None and channel.name in pool.sources else "non_specific"
+        gates = [self._gate(name, gate, pool is not None) for gate in channel.gates]
+        conductance = strength(channel)
+        if type(channel) is not Channel:
+            # NeuroML's own GHK current is for calcium only, and follows the pool. A gate that
+            # holds the open conductance's dependence on voltage is exact for any channel.
+            unit = with_strength(channel, 1.0)
+            largest = float(jax.jit(unit.open_conductance)(np.linspace(-150, 150, 31)).max())
+            shape = self._curve(
+                f"{name}.rectification", unit, lambda c, v, _: c.open_conductance(v) / largest
+            )
+            gates.append(
+                self.nml.GateHHUndetermined(
+                    id=Names(gate.id for gate in gates).new("rectification"),
+                    type="gateHHInstantaneous",
+                    instances=1,
+                    steady_state=shape,
+                )
+            )
+            conductance *= largest
+        element = self.nml.IonChannel(
+            id=self._id(name),
+            type="ionChannelHH" if gates else "ionChannelPassive",
+            species="ca" if ion == "ca" else None,
+            conductance=_SINGLE_CHANNEL,
+            gates=gates,
+        )
+        self.document.ion_channel.append(element)
+        self.membrane.channel_densities.append(
+            self.nml.ChannelDensity(
+                id=self._id(f"{name}_density"),
+                ion_channel=element.id,
+                cond_density=f"{decimal(conductance)}mS_per_cm2",
+                erev=f"{decimal(float(channel.reversal_potential()))}mV",
+                segment_groups=group,
+                ion=ion,
+            )
+        )
+
+    def _gate(self, channel: str, gate: Gate, has_pool: bool) -> Any:
+        name, kinetics = f"{channel}.{gate.name}", gate.kinetics
+        steady = self._curve(f"{name}.steady", kinetics, type(kinetics).steady_state, has_pool)
+        element = self.nml.GateHHUndetermined(
+            id=gate.name, type="gateHHInstantaneous", instances=gate.power, steady_state=steady
+        )
+        if not kinetics.instantaneous:
+            element.type = "gateHHtauInf"
+            element.time_course = self._curve(
+                f"{name}.tau", kinetics, type(kinetics).time_constant, has_pool, is_time=True
+            )
+        return element
+
+    def _curve(
+        self,
+        name: str,
+        part: Any,
+        compute: Callable[..., Any],
+        has_pool: bool = False,
+        is_time: bool = False,
+    ) -> Any:
+        """Define a component type that computes a curve, and return a reference to it."""
+        nml, names = self.nml, Names(["v", "x", "t", "V_mV", "Ca_uM", "caConc"])
+        slots = {f".{slot.name}": slot for slot in named_slots(part)}
+        spelling = {key: names.new(f"p_{slot.name}") for key, slot in slots.items()}
+        spelling |= {"v": "V_mV", "calcium": "Ca_uM" if has_pool else "0"}
+        body = program(formula(part, compute, name), LEMS, spelling)
+        constants = [("MILLIVOLT", "voltage", "1mV"), ("MILLISECOND", "time", "1ms")][: 1 + is_time]
+        inputs = [Statement("V_mV", "v / MILLIVOLT")]
+        if uses_calcium := has_pool and "calcium" in body.variables:
+            constants.append(("MICROMOLAR", "concentration", "0.001mM"))
+            inputs.append(Statement("Ca_uM", "caConc / MICROMOLAR"))
+        constants += [
+            (spelling[key], "none", decimal(float(slot.parameter.value)))
+            for key, slot in slots.items()
+            if key in body.variables
+        ]
+        output = Statement("t", f"({body.result}) * MILLISECOND")
+        last = output if is_time else Statement("x", body.result)
+        component = nml.ComponentType(
+            name=self._id(name),
+            extends=f"baseVoltage{'Conc' * uses_calcium}Dep{'Time' if is_time else 'Variable'}",
+            Constant=[nml.Constant(name=n, dimension=d, value=value) for n, d, value in constants],
+            Dynamics=[self._dynamics([*inputs, *body.statements, last])],
+        )
+        self.document.ComponentType.append(component)
+        return (nml.HHTime if is_time else nml.HHVariable)(type=component.name)
+
+    def _dynamics(self, statements: list[Statement]) -> Any:
+        nml, dynamics = self.nml, self.nml.Dynamics()
+        for line in statements:
+            common = {
+                "name": line.name,
+                "dimension": "time" if line.name == "t" else "none",
+                "exposure": line.name if line is statements[-1] else None,
+            }
+            if line.condition:
+                cases = [nml.Case(line.condition, line.value), nml.Case(value=line.otherwise)]
+                variable = nml.ConditionalDerivedVariable(Case=cases, **common)
+                dynamics.ConditionalDerivedVariable.append(variable)
+            else:
+                dynamics.DerivedVariable.append(nml.DerivedVariable(value=line.value, **common))
+        return dynamics
+
+
+def _notes(model: Neuron) -> str:
+    notes = [f"The model {model.name!a}, written by jaxfit {__version__}.", area_note(model)]
+    if len(model.compartments) > 1:
+        notes.append("Simulate each segment as one compartment: its resistivity sets its coupling.")
+    if (electrode := model.with_values({}).electrode) is not None:
+        notes.append(
+            "The recording also holds the drop E across the electrode, which is not part of the "
+            f"cell: tau dE/dt = R I - E, with R = {float(electrode.resistance.value):.6g} MOhm "
+            f"and tau = {float(electrode.tau.value):.6g} ms."
+        )
+    return " ".join(filter(None, notes))

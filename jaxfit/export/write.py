@@ -1,0 +1,32 @@
+"""`export_model`: a model as files for another simulator."""
+
+from pathlib import Path
+
+from jaxfit._files import PathLike, check_writable, write_text
+from jaxfit.errors import InputError, unknown_name
+from jaxfit.estimators.prepare import ModelSource, load_model
+from jaxfit.export.neuroml2 import neuroml_files
+from jaxfit.export.nmodl import nmodl_files
+
+FORMATS = {"nmodl": nmodl_files, "neuroml": neuroml_files}
+
+
+def export_model(
+    model: ModelSource, folder: PathLike, format: str = "nmodl", *, overwrite: bool = False
+) -> list[Path]:
+    """Write a model for another simulator, and return the paths of the files.
+
+    Args:
+        model: A `Neuron`, a built-in name, a TOML file, a `Result` or its folder.
+        format: "nmodl" for NEURON, with a script that builds the cell; or "neuroml".
+    """
+    if format.lower() not in FORMATS:
+        raise unknown_name("format", format, FORMATS)
+    check_writable(Path(folder))
+    texts = FORMATS[format.lower()](load_model(model))
+    files = {Path(folder) / name: text for name, text in texts.items()}
+    if not overwrite and (taken := [path for path in files if path.exists()]):
+        raise InputError(f"{taken[0]} already exists. Choose another folder, or add --overwrite.")
+    for path, text in files.items():
+        write_text(path, text)
+    return list(files)
