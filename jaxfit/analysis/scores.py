@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfit.analysis.coincidence import coincidence_factor
+from jaxfit.analysis.current_scores import score_currents
 from jaxfit.analysis.step_curves import step_curves
 from jaxfit.errors import InputError
 from jaxfit.recordings import Recording, Sweep, find_spikes
@@ -28,20 +29,31 @@ def score(prediction: Simulation, recording: Recording | None = None) -> dict[st
 
     The keys are described in docs/results.md. A score that has no meaning for the data is None.
     """
-    return score_sweeps(paired(prediction, recording))
+    pairs = paired(prediction, recording)
+    if prediction.stimulus.clamp == "voltage":
+        return score_currents(pairs, prediction.stimulus.current_unit)
+    return score_sweeps(pairs)
 
 
 def paired(prediction: Simulation, recording: Recording | None = None) -> list[Pair]:
-    """Each recorded sweep, with the predicted voltage at its samples."""
-    sweeps = (recording or prediction.stimulus).sweeps
+    """Each recorded sweep, with the predicted response at its samples."""
+    recording, given = recording or prediction.stimulus, prediction.stimulus
+    sweeps, response = recording.sweeps, "current" if given.clamp == "voltage" else "voltage"
+    if recording.clamp != given.clamp or (
+        response == "current" and recording.current_unit != given.current_unit
+    ):
+        raise InputError(
+            "The prediction and the recording differ in clamp or unit; predict that recording."
+        )
     if [len(one) for one in sweeps] != [len(one.time) for one in prediction.sweeps]:
         raise InputError(
             "The prediction and the recording differ in length; predict that recording."
         )
-    if any(sweep.voltage is None for sweep in sweeps):
-        raise InputError("The recording has no voltage to score against; give one that has.")
+    if any(getattr(sweep, response) is None for sweep in sweeps):
+        raise InputError(f"The recording has no {response} to score against; give one that has.")
     return [
-        (one, np.asarray(run.voltage)) for one, run in zip(sweeps, prediction.sweeps, strict=True)
+        (one, np.asarray(getattr(run, response)))
+        for one, run in zip(sweeps, prediction.sweeps, strict=True)
     ]
 
 

@@ -23,6 +23,7 @@ _SCORES = {
     "gamma_over_reliability": "Γ over that",
     "subthreshold_rmse": "Subthreshold RMSE (mV)",
     "rmse": "RMSE",
+    "normalized_rmse": "RMSE over the data's range",
 }
 
 
@@ -52,18 +53,24 @@ def predict(
         recording = recording.window(min(sweep.start for sweep in recording.sweeps), end)
     from jaxfit.analysis.scores import score
     from jaxfit.results.result import load
+    from jaxfit.simulation.protocol import mask_transients
 
     result = load(folder)
     if not result.converged:
         warn(f"That fit did not converge. {result.message}")
+    clamped = recording.clamp == "voltage"
+    if clamped and (blank := result.provenance.get("options", {}).get("blank")):
+        say(f"As in the fit, {blank:g} ms after each step are left out of the scores.")
+        recording = mask_transients(recording, blank)
     prediction = result.predict(recording)
     if reading.window:
         prediction = prediction.window(start, end)
     spikes = [
         sweep.time[find_spikes(sweep.voltage, given.dt)]
         for sweep, given in zip(prediction.sweeps, recording.sweeps, strict=True)
+        if not clamped
     ]
-    scores: dict[str, Any] = {"spikes_predicted": sum(map(len, spikes))}
+    scores: dict[str, Any] = {} if clamped else {"spikes_predicted": sum(map(len, spikes))}
     if all(one.voltage is not None and one.current is not None for one in recording.sweeps):
         scores = score(prediction)
     rows = [
@@ -71,9 +78,10 @@ def predict(
         for key, label in _SCORES.items()
         if scores.get(key) is not None
     ]
-    print_table(("Score", "Value"), rows)
+    if rows:
+        print_table((f"Score ({scores['unit']})" if clamped else "Score", "Value"), rows)
     if out is not None:
         prediction.write_csv(out, details=details)
         say(f"Wrote {out}.")
     if as_json:
-        print_json(scores | {"spike_times": spikes})
+        print_json(scores if clamped else scores | {"spike_times": spikes})

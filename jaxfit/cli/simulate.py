@@ -19,7 +19,9 @@ def simulate(
     out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where to write the response.")],
     *,
     details: Details = False,
-    noise: Annotated[float, typer.Option(metavar="MV", min=0, help="Add white noise.")] = 0.0,
+    noise: Annotated[
+        float, typer.Option(metavar="SD", min=0, help="Add white noise, in the response's unit.")
+    ] = 0.0,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the noise.")] = 0,
     initial_voltage: Annotated[
         float | None, typer.Option(metavar="MV", min=-200, max=200, help="Start here, not at rest.")
@@ -31,7 +33,7 @@ def simulate(
     overwrite: Overwrite = False,
     reading: ReadOptions,
 ) -> None:
-    """Run a model under a stimulus."""
+    """Run a model under an injected current or a voltage command."""
     guard_output(out, overwrite, [reading.stimulus, model])
     stimulus = reading.load_stimulus()
     from jaxfit.estimators.prepare import load_model

@@ -5,9 +5,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from jaxfit.analysis.current_scores import score_currents
 from jaxfit.analysis.scores import paired, score_sweeps
 from jaxfit.estimators.task import Estimate, Task
+from jaxfit.estimators.voltage_clamp import verdict
 from jaxfit.results.result import Result, Status
+from jaxfit.simulation.protocol import mask_transients
 
 _FEW_SPIKES = 5
 
@@ -15,13 +18,17 @@ _FEW_SPIKES = 5
 def conclude(
     task: Task, estimate: Estimate, method: str, provenance: Mapping[str, Any], interrupted: bool
 ) -> Result:
+    recordings, clamped = task.recordings, task.recordings[0].clamp == "voltage"
+    if clamped:
+        blank = provenance.get("options", {}).get("blank", 0.0)
+        recordings = tuple(mask_transients(one, blank) for one in recordings)
     result = Result(
         model=estimate.model,
         method=method,
         status="not_converged",
         message="",
         rmse=math.nan,
-        recordings=task.recordings,
+        recordings=recordings,
         covariance=estimate.covariance,
         initial_states=tuple(estimate.initial_states),
         history=tuple(task.monitor.history),
@@ -29,18 +36,20 @@ def conclude(
         details=estimate.details,
         arrays=estimate.arrays,
     )
-    scores = score_sweeps([pair for run in result.fitted() for pair in paired(run)])
+    pairs = [pair for run in result.fitted() for pair in paired(run)]
+    scores = score_currents(pairs, recordings[0].current_unit) if clamped else score_sweeps(pairs)
     status: Status = "not_converged"
     if interrupted:
         status, message = "interrupted", "This is the best fit found before the interruption."
     elif not estimate.converged:
         message = estimate.message
-    elif failure := _failure(scores):
+    elif failure := (verdict.failure if clamped else _failure)(scores):
         message = f"{failure} Try a more general model, wider bounds or another --seed."
     else:
-        status, message = "converged", _summary(scores)
+        status, message = "converged", (verdict.summary if clamped else _summary)(scores)
     warnings = [warning for recording in task.recordings for warning in recording.warnings]
-    warnings += [*estimate.warnings, *_doubts(result, scores)]
+    doubts = verdict.doubts(pairs, scores) if clamped else _doubts(result, scores)
+    warnings += [*estimate.warnings, *doubts, *_bound_doubts(result)]
     return dataclasses.replace(
         result,
         status=status,
@@ -94,9 +103,13 @@ def _doubts(result: Result, scores: Mapping[str, Any]) -> list[str]:
             f"The recording has only {spikes} spike{'s' * (spikes > 1)}; "
             f"fast kinetics need about {_FEW_SPIKES} or more."
         )
-    if result.at_bound:
-        doubts.append(
-            f"At a bound: {', '.join(result.at_bound)}. Widen them with --bounds if that is "
-            "plausible; otherwise they are making up for something that the model lacks."
-        )
     return doubts
+
+
+def _bound_doubts(result: Result) -> list[str]:
+    if not result.at_bound:
+        return []
+    return [
+        f"At a bound: {', '.join(result.at_bound)}. Widen them with --bounds if that is "
+        "plausible; otherwise they are making up for something that the model lacks."
+    ]

@@ -21,19 +21,21 @@ class SimulatedSweep(eqx.Module):
     """One value per stimulus sample. Currents are outward positive, in the model's own unit."""
 
     time: np.ndarray
-    # At the recorded compartment, as the electrode shows it.
+    # At the recorded compartment, as the electrode shows it. Under voltage clamp, the command.
     voltage: Any
     # Voltages and calcium, keyed like "dendrite_voltage".
     signals: dict[str, Any]
     gates: dict[str, Any]
     currents: dict[str, Any]
+    # Under voltage clamp: the clamp's current, in the stimulus's `current_unit`.
+    current: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """A model's response to each sweep of a stimulus.
 
-    `time`, `voltage`, `gates` and `currents` join the sweeps end to end.
+    `time`, `voltage`, `current`, `gates` and `currents` join the sweeps end to end.
     """
 
     stimulus: Recording
@@ -50,6 +52,12 @@ class Simulation:
         return _join([sweep.voltage for sweep in self.sweeps])
 
     @property
+    def current(self) -> Any:
+        """The current through the electrode: a voltage clamp's response, or else the stimulus."""
+        sweeps = self.sweeps if self.stimulus.clamp == "voltage" else self.stimulus.sweeps
+        return _join([sweep.current for sweep in sweeps])
+
+    @property
     def gates(self) -> dict[str, Any]:
         return {name: _join([s.gates[name] for s in self.sweeps]) for name in self.sweeps[0].gates}
 
@@ -61,8 +69,9 @@ class Simulation:
     def to_recording(
         self, noise: float = 0.0, seed: int = 0, observe: tuple[str, ...] = ()
     ) -> Recording:
-        """The stimulus with this response, as if recorded with white noise of `noise` mV.
+        """The stimulus with this response, as if recorded with white noise of size `noise`.
 
+        The noise is in the response's unit: mV, or under voltage clamp the current's.
         `observe` adds further signals, such as "dendrite_voltage" or "soma_calcium" (noise-free).
         """
         random = np.random.default_rng(seed)
@@ -71,6 +80,8 @@ class Simulation:
             def noisy(row: Any, size: float) -> np.ndarray:
                 return np.asarray(row) + size * random.standard_normal(len(row))
 
+            if self.stimulus.clamp == "voltage":
+                return replace(given, current=noisy(sweep.current, noise), others={}, mask=None)
             voltage = noisy(sweep.voltage, noise)
             others = {name: row for name, row in given.others.items() if name.endswith("_current")}
             for name in observe:
@@ -100,6 +111,9 @@ class Simulation:
         others = tuple(name for name in voltages if name != f"{site}_voltage")
         # An unnamed recording of a cell with a dendrite is read back as the soma's alone.
         observe = others if len(voltages) > 1 and self.stimulus.site else ()
+        if self.stimulus.clamp == "voltage":
+            # Series resistance parts the membrane's voltage from the command.
+            others, observe = tuple(voltages), ()
         recording = self.to_recording(noise, seed, observe)
         extra = [
             sweep.gates

@@ -10,6 +10,7 @@ from jaxfit.errors import InputError
 from jaxfit.models.equations import Equations, State, value_vector
 from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording
+from jaxfit.simulation.clamp_run import run_clamped
 from jaxfit.simulation.free_run import free_run, step_count
 from jaxfit.simulation.inputs import injected_currents, starting_state
 from jaxfit.simulation.output import SimulatedSweep, Simulation, describe
@@ -25,7 +26,7 @@ def predict(
 ) -> Simulation:
     """Run each sweep from rest, or from the states in `starts`, by the fast route."""
     if recording.clamp != "current":
-        raise InputError("This recording is a voltage clamp; predict needs an injected current.")
+        return run_clamped(model, recording)
     if sum(len(one) * step_count(one.dt, _STEP) for one in recording.sweeps) > MAX_STEPS:
         raise InputError(f"That takes over {MAX_STEPS:,} steps; choose a --window or --sweeps.")
     equations, values = Equations(model, recording.current_unit), value_vector(model)

@@ -12,6 +12,7 @@ from jaxfit.errors import InputError
 from jaxfit.models.equations import Equations, State, value_vector
 from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording
+from jaxfit.simulation.clamp_run import run_clamped
 from jaxfit.simulation.free_run import step_count
 from jaxfit.simulation.inputs import injected_currents, starting_state
 from jaxfit.simulation.output import Simulation, describe
@@ -34,6 +35,8 @@ def simulate(
 ) -> Simulation:
     """The model's response to a stimulus; differentiable in the model's values.
 
+    The response to a voltage command is the `current`; see docs/voltage-clamp.md.
+
     Args:
         initial_voltage: Start here (mV) with settled gates, not at rest for the holding level.
         step: The longest fixed step, in ms.
@@ -42,10 +45,13 @@ def simulate(
         adjoint: Pass `diffrax.ForwardMode()` to use `jax.jvp` or `jax.jacfwd`.
         interpolate: Ramp the stimulus between samples, where it otherwise holds each one.
     """
-    if stimulus.clamp != "current":
-        raise InputError("The stimulus is a voltage command; simulate needs an injected current.")
     if not step > 0 or (tolerance is not None and not 1e-14 <= tolerance < 1):
         raise InputError("The step must be above 0 ms, and a tolerance between 1e-14 and 1.")
+    if stimulus.clamp == "voltage":
+        if tolerance is not None or solver is not None:
+            raise InputError("A voltage clamp has its own solver; give no solver or tolerance.")
+        # Where a clamp needs steps at all they are of second order, and so half as long.
+        return run_clamped(model, stimulus, step / 2, initial_voltage, interpolate)
     if sum(len(one) * step_count(one.dt, step) for one in stimulus.sweeps) > MAX_STEPS:
         raise InputError(
             f"That takes over {MAX_STEPS:,} steps; shorten the stimulus or lengthen the step."

@@ -1,0 +1,70 @@
+"""`jaxfit identify`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxfit.cli.console import AsJson, console, plain, print_json, stdout
+from jaxfit.cli.fitting import Model
+from jaxfit.cli.option_groups import with_option_groups
+from jaxfit.cli.reading import ReadOptions
+from jaxfit.cli.tables import print_table
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from jaxfit.analysis.protocol_check import Criterion
+    from jaxfit.analysis.structural import Subset
+
+
+@with_option_groups
+def identify(
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FILE]...", help="Voltage protocols to check.")
+    ] = None,
+    *,
+    model: Model,
+    channel: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one.")] = None,
+    as_json: AsJson = False,
+    reading: ReadOptions,
+) -> None:
+    """Show what one voltage step can determine of a model, and check a step protocol."""
+    commands = [reading.load_stimulus(file) for file in files or ()]
+    if not commands and reading.stimulus:
+        commands = [reading.load_stimulus()]
+    from jaxfit.analysis.protocol_check import check_protocol
+    from jaxfit.analysis.structural import structural_identifiability
+    from jaxfit.estimators.prepare import load_model
+
+    neuron, to = load_model(model, commands or None), console if as_json else stdout
+    criteria = check_protocol(commands, neuron) if commands else []
+    structure = structural_identifiability(neuron, channel)
+    for name, subsets in structure.items():
+        _show_subsets(name, subsets, to)
+    found: dict[str, Any] = {
+        "structural": {name: [one._asdict() for one in own] for name, own in structure.items()}
+    }
+    if criteria:
+        _show_criteria(criteria, to)
+        found["protocol"] = [one._asdict() for one in criteria]
+    if as_json:
+        print_json(found)
+
+
+def _show_subsets(channel: str, subsets: "list[Subset]", to: "Console") -> None:
+    lost = [set(one.parameters) for one in subsets if one.solutions is None]
+    rows = [
+        (", ".join(one.parameters), one.taylor, one.input_output, str(one.solutions or "∞"))
+        for one in subsets
+        if not any(part < set(one.parameters) for part in lost)
+    ]
+    to.print(plain(f"Channel {channel} under one step, with the other parameters known:"))
+    print_table(("Unknown", "Taylor series", "Input-output", "Solutions"), rows, to)
+    if len(rows) < len(subsets):
+        to.print("No set that contains an unidentifiable one is identifiable.\n")
+
+
+def _show_criteria(criteria: "list[Criterion]", to: "Console") -> None:
+    rows = [(one.name, "yes" if one.met else "no", one.finding, one.advice) for one in criteria]
+    print_table(("Protocol", "Met", "Finding", "Advice"), rows, to)

@@ -1,0 +1,1 @@
+"""Methods that fit channels to the current under a voltage command."""

@@ -1,0 +1,171 @@
+"""A model's states and current while its first compartment is held at a command voltage.
+
+Under an ideal clamp each gate is a linear equation, solved in closed form for as long as the
+command stays level; a command that changes at every sample makes that an exponential update.
+Series resistance, further compartments and calcium couple the gates, which then take short steps.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfit._compile import compiled, fused_scan
+from jaxfit.models.equations import Coefficients, Equations, Scalars, State
+from jaxfit.models.special import bounded_exp, exprel
+from jaxfit.simulation.steps import FOREVER, advance_gates
+
+# In ms: the longest second-order step of a coupled model.
+COUPLED_STEP = 0.01
+BLOCK = 1024
+# Rounds in which a coupled model comes to rest at the holding level.
+_SETTLING = 24
+
+
+class Nodes(NamedTuple):
+    """At each node the state is read `elapsed` ms ahead, and then moves on by `span` ms."""
+
+    voltage: Any
+    elapsed: Any
+    span: Any
+    # 1 where a sweep begins.
+    reset: Any
+
+
+def is_ideal(equations: Equations) -> bool:
+    return len(equations.core_names) == 1
+
+
+def lay_out(
+    equations: Equations, voltage: np.ndarray, duration: np.ndarray, holding: float, pieces: Any
+) -> tuple[Nodes, np.ndarray]:
+    """The nodes of one sweep of held voltages, and the node at which each of those begins.
+
+    A coupled model crosses each duration in `pieces` steps.
+    """
+    if is_ideal(equations):
+        settling, where = 1, np.arange(len(voltage))
+        time = np.cumsum(duration) - duration
+        changes = voltage[1:] != voltage[:-1]
+        elapsed = time - np.maximum.accumulate(time * np.r_[True, changes])
+        span = (elapsed + duration) * np.r_[changes, True]
+    else:
+        pieces = np.where(duration > 0, pieces, 1)
+        settling, where = _SETTLING, np.cumsum(pieces) - pieces
+        voltage, span = np.repeat(voltage, pieces), np.repeat(duration / pieces, pieces)
+        elapsed = np.zeros(len(span))
+    before = np.ones(settling)
+    nodes = Nodes(
+        np.r_[holding * before, voltage],
+        np.r_[0 * before, elapsed],
+        np.r_[FOREVER * before, span],
+        np.r_[1.0, np.zeros(settling + len(span) - 1)],
+    )
+    return nodes, where + settling
+
+
+def in_blocks(rows: Any) -> list[Any]:
+    """Cut a tree of rows into blocks of one size, so that no length of data recompiles."""
+    count = len(jax.tree.leaves(rows)[0])
+    padded = jax.tree.map(lambda row: np.pad(row, (0, -count % BLOCK)), rows)
+    return [
+        jax.tree.map(lambda row, at=at: row[at : at + BLOCK], padded)
+        for at in range(0, count, BLOCK)
+    ]
+
+
+def blank_state(equations: Equations) -> State:
+    return State(np.zeros(len(equations.core_names)), np.zeros(len(equations.gate_names)))  # type: ignore[arg-type]
+
+
+def follow(
+    equations: Equations, values: Array, state: State, nodes: Nodes
+) -> tuple[State, State, Array]:
+    """The state after the nodes, the states at them (time last), and the clamp's current."""
+    coefficients = equations.coefficients(values)
+    route = _follow_ideal if is_ideal(equations) else _follow_coupled
+    end, states = route(equations, coefficients, state, nodes)
+    sources, decays, gains = _rates(equations, coefficients.membrane, *states)
+    # The clamp injects what keeps the membrane's voltage still.
+    return end, states, (decays[0] * states.core[0] - sources[0]) / gains[0]
+
+
+@compiled()
+def gate_curves(equations: Equations, values: Array, voltage: Array) -> tuple[Array, Array]:
+    """Steady states and time constants, shaped (gates, voltages), without calcium."""
+    return _curves(equations, equations.coefficients(values), voltage)
+
+
+def _curves(equations: Equations, values: Coefficients, voltage: Array) -> tuple[Array, Array]:
+    felt = jnp.broadcast_to(voltage, (len(equations.gate_names), len(voltage)))
+    return equations.gate_curves(values.kinetics[..., None], felt, jnp.zeros_like(felt))
+
+
+def _follow_ideal(
+    equations: Equations, values: Coefficients, state: State, nodes: Nodes
+) -> tuple[State, State]:
+    steady, tau = _curves(equations, values, nodes.voltage)
+    kept = bounded_exp(-nodes.span / tau)
+
+    def step(gates: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        return terms[0] * gates + terms[1], gates
+
+    end, origins = fused_scan(step, state.gates, (kept.T, ((1 - kept) * steady).T))
+    gates = steady + (origins.T - steady) * bounded_exp(-nodes.elapsed / tau)
+    return State(state.core, end), State(nodes.voltage[None], gates)
+
+
+def _follow_coupled(
+    equations: Equations, values: Coefficients, state: State, nodes: Nodes
+) -> tuple[State, State]:
+    is_voltage = np.arange(len(equations.core_names)) < len(equations.sites)
+
+    def step(state: State, node: Nodes) -> tuple[State, State]:
+        core = jnp.where(node.reset > 0, is_voltage * node.voltage, state.core)
+        if not equations.has_electrode:
+            core = jnp.concatenate([node.voltage[None], core[1:]])
+        here = State(core, state.gates)
+        gates = advance_gates(equations, values.kinetics, here, node.span / 2)
+
+        def relax(rates_at: Scalars, dt: Array) -> Array:
+            rates = _clamped_rates(equations, values.membrane, rates_at, gates, node.voltage)
+            moves = [dt * exprel(-dt * b) * (a - b * core[i]) for i, (a, b) in enumerate(rates)]
+            return core + jnp.stack(moves)
+
+        middle = core if equations.core_is_linear else relax(core, node.span / 2)
+        after = State(relax(middle, node.span), gates)
+        gates = advance_gates(equations, values.kinetics, after, node.span / 2)
+        return State(after.core, gates), here
+
+    end, states = fused_scan(step, state, nodes)
+    return end, State(states.core.T, states.gates.T)
+
+
+def _clamped_rates(
+    equations: Equations, membrane: Scalars, core: Scalars, gates: Scalars, command: Array
+) -> list[tuple[Array, Array]]:
+    """Sources and decays. With an electrode, tau dV/dt = command - V - resistance × current."""
+    sources, decays, gains = _rates(equations, membrane, core, gates)
+    rates = list(zip(sources, decays, strict=True))
+    still = (jnp.zeros(()), jnp.zeros(()))
+    if not equations.has_electrode:
+        return [still, *rates[1:]]
+    # The electrode's own equation has the decay 1 / tau and the gain resistance / tau.
+    drop = jnp.where(gains[-1] < 0, 0.0, gains[-1]) / gains[0]
+    first = (decays[-1] * command + drop * sources[0], decays[-1] + drop * decays[0])
+    return [first, *rates[1:-1], still]
+
+
+def _rates(
+    equations: Equations, membrane: Scalars, core: Scalars, gates: Scalars
+) -> tuple[list[Array], list[Array], list[Array]]:
+    """`core_rates` with no injected current, and what a unit of it adds to each source."""
+
+    def injecting(current: Array) -> tuple[list[Array], list[Array]]:
+        others = [jnp.zeros(())] * (len(equations.sites) - 1)
+        return equations.core_rates(membrane, core, gates, [current, *others])
+
+    (sources, decays), (gains, _) = jax.jvp(injecting, (0.0,), (1.0,))
+    return sources, decays, gains
