@@ -31,6 +31,7 @@ def report(
     from jaxfit.report.write import write_report
     from jaxfit.results.result import load
     from jaxfit.results.storage import INDEX
+    from jaxfit.simulation.protocol import mask_transients
 
     result, prediction = load(folder), None
     folder = folder.parent if folder.name == INDEX else folder
@@ -42,6 +43,9 @@ def report(
             start, end = parse_interval(reading.window, "--window")
             recording.window(start, end)
             recording = recording.window(min(sweep.start for sweep in recording.sweeps), end)
+        blank = result.provenance.get("options", {}).get("blank")
+        if recording.clamp == "voltage" and blank:
+            recording = mask_transients(recording, blank)
         prediction = result.predict(recording)
         if reading.window:
             prediction = prediction.window(start, end)

@@ -33,7 +33,7 @@ def fit_section(traces: Sequence[Trace]) -> Section:
     return Section("Data and fit", [text], [overview(traces, typical(traces))])
 
 
-def prediction_sections(traces: Sequence[Trace], source: str, scores: Scores) -> list[Section]:
+def prediction_section(traces: Sequence[Trace], source: str, scores: Scores) -> Section:
     text = f"The fitted model, from rest, under the stimulus of {source or 'another recording'}."
     if not scores:
         text += " That has no response to score against."
@@ -42,7 +42,7 @@ def prediction_sections(traces: Sequence[Trace], source: str, scores: Scores) ->
         steps_figure(scores.get("steps") or (), traces[0].stimulus_unit),
     ]
     each = tables.sweep_table(traces, scores["sweeps"]) if scores and len(traces) > 1 else ()
-    return [Section("Prediction", [text], [one for one in figures if one], each)]
+    return Section("Prediction", [text], [one for one in figures if one], each)
 
 
 def score_sections(result: Result, predicted: Scores) -> list[Section]:
@@ -51,6 +51,8 @@ def score_sections(result: Result, predicted: Scores) -> list[Section]:
         "Γ is the coincidence factor: 1 when every spike falls within 4 ms of the cell's, and 0 "
         "for chance. The subthreshold error leaves out 5 ms before and 10 ms after any spike."
     )
+    if result.recordings[0].clamp == "voltage":
+        text = "Over the samples that are not masked."
     if result.scores.get("held_out"):
         text += (
             " The held-out part did not enter the loss, but it chose the stage at which the fit "

@@ -7,13 +7,14 @@ from matplotlib.figure import Figure
 from jaxfit.analysis.scores import score
 from jaxfit.errors import InputError
 from jaxfit.estimators.prepare import ModelSource, load_model
+from jaxfit.recordings import Recording
 from jaxfit.recordings.ranges import parse_interval
 from jaxfit.report.contents import visited_voltages
 from jaxfit.report.model_figures import gates_figure, parameters_figure
 from jaxfit.report.response_figures import residual_figure, spike_figure, steps_figure
 from jaxfit.report.trace_figures import currents_figure, overview
 from jaxfit.report.traces import Span, Trace, traces_of, typical
-from jaxfit.report.write import special_sections
+from jaxfit.report.write import special
 from jaxfit.results.result import Result
 from jaxfit.simulation.output import Simulation
 
@@ -28,10 +29,11 @@ def plot_fit(run: Run, *, sweep: int | None = None, window: Span | None = None) 
         sweep: The one to draw in detail, counted from 0. By default, a typical one.
         window: The stretch of it to draw, in ms.
     """
-    if isinstance(run, Result) and run.recordings[0].clamp == "voltage":
+    if _recording(run).clamp == "voltage":
         if sweep is not None or window is not None:
             raise InputError("A voltage-clamp fit is drawn whole; leave out sweep and window.")
-        return special_sections("voltage_clamp", run, run.fitted())[0].figures[0]
+        first = run.fitted()[0] if isinstance(run, Result) else run
+        return special("voltage_clamp").family_figure(first)
     traces = _traces(run)
     return overview(traces, *_chosen(traces, sweep, window))
 
@@ -48,10 +50,10 @@ def plot_spikes(run: Run) -> Figure:
 
 def plot_steps(run: Run) -> Figure:
     """The f-I and I-V curves of the data and of the model."""
-    unit = _traces(run)[0].stimulus_unit
+    unit = _recording(run).current_unit
     scores = run.scores.get("fitted", {}) if isinstance(run, Result) else score(run)
     figure = steps_figure(scores.get("steps") or (), unit)
-    return _required(figure, "These curves need steps of at least 100 ms to three levels or more.")
+    return _required(figure, "These curves need current steps of 100 ms to three levels or more.")
 
 
 def plot_residuals(run: Run) -> Figure:
@@ -73,12 +75,16 @@ def plot_parameters(result: Result) -> Figure:
     return parameters_figure(result)
 
 
-def _traces(run: Run) -> list[Trace]:
+def _recording(run: Run) -> Recording:
     if not isinstance(run, Result | Simulation):
         raise InputError(
             f"A {type(run).__name__} cannot be drawn; give a Result, or result.predict(recording)."
         )
-    if (run.recordings[0] if isinstance(run, Result) else run.stimulus).clamp != "current":
+    return run.recordings[0] if isinstance(run, Result) else run.stimulus
+
+
+def _traces(run: Run) -> list[Trace]:
+    if _recording(run).clamp != "current":
         raise InputError("This figure is for current clamp; use plot_fit on the result.")
     if isinstance(run, Result):
         return traces_of(run.fitted(), run.details.get("held_out", ()))

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxfit._files import atomic_path
 
 DATA, MODEL, ACCENT, MUTED, FAINT = "#1b1f24", "#e4572e", "#1f6fb2", "#6b7480", "#d9dde2"
-HELD_OUT = "#e3f1e6"
+HELD_OUT = "#eaf5ec"
 # Distinguishable with the common kinds of colour blindness, as far as twelve colours can be.
 _PALETTE = (
     *("#7f8791", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00"),

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from jaxfit.report import style
-from jaxfit.report.traces import LONGEST_EXCERPT, Span, Trace
+from jaxfit.report.traces import LONGEST_EXCERPT, Span, Trace, voltage_range
 
 # The share of a cell that its trace fills, across and up.
 _FILL = (0.95, 0.78)
@@ -25,9 +25,8 @@ def draw_grid(axes: Axes, traces: Sequence[Trace], shown: Trace, span: Span) -> 
     drawn, columns = _layout(traces, shown)
     rows = -(-len(drawn) // columns)
     duration = max(one.span[1] - one.span[0] for one in drawn)
-    levels = np.concatenate([row for one in drawn for row in (one.voltage, one.run.voltage)])
-    levels = levels[np.abs(levels) < 250]
-    low, size = (levels.min(), max(np.ptp(levels), 1.0)) if len(levels) else (-80.0, 80.0)
+    low, high = voltage_range(*(row for one in drawn for row in (one.voltage, one.run.voltage)))
+    size = high - low
     per_ms, per_mv = _FILL[0] / duration, _FILL[1] / size
     for index, trace in enumerate(drawn):
         row, column = divmod(index, columns)
@@ -62,7 +61,8 @@ def draw_grid(axes: Axes, traces: Sequence[Trace], shown: Trace, span: Span) -> 
     axes.set(xlim=(-0.003 * columns, columns), ylim=(-rows - 0.15, 0.02))
     axes.set_axis_off()
     which = "Every sweep" if len(drawn) == len(traces) else f"{len(drawn)} of {len(traces)} sweeps"
-    title = f"{which}; the boxed part is drawn below"
+    shaded = ", green where held out" * any(one.held_out for one in drawn)
+    title = f"{which}{shaded}; the boxed part is drawn below"
     axes.set_title(title, loc="left", fontsize=10, color=style.MUTED, y=1.0)
 
 

@@ -10,11 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfit.report import style
 from jaxfit.report.sweep_grid import draw_grid, grid_height
-from jaxfit.report.traces import LONGEST_EXCERPT, Span, Trace, excerpt, zoom
+from jaxfit.report.traces import LONGEST_EXCERPT, Span, Trace, excerpt, voltage_range, zoom
 
 _WIDTHS = (2.3, 1)
-# Beyond this, in mV, a run has blown up, and would flatten the data if the axis followed it.
-_PLAUSIBLE = 250.0
 
 
 def overview(
@@ -27,7 +25,7 @@ def overview(
     rows += [(_other_signal(name), 1.1) for name in shown.sweep.others if name in shown.run.signals]
     rows += [(_currents, 1.7)] * currents
     heights = [height for _, height in rows]
-    context = grid_height(traces) if len(traces) > 1 else 2.0 * (spans[0] != shown.span)
+    context = grid_height(traces) if len(traces) > 1 else 2.3 * (spans[0] != shown.span)
     height = context + sum(heights) + 1.0
     figure = style.new_figure(height)
     frame = style.Frame(left=1.0, top=context + 0.3, across=0.6, down=0.16)
@@ -46,10 +44,7 @@ def overview(
         if len(traces) > 1:
             draw_grid(whole, traces, shown, spans[0])
         else:
-            _voltage(whole, shown, shown.span, width=0.5)
-            whole.set(xlim=shown.span, xlabel="Time (ms)")
-            _outline(whole, spans[0])
-            _title(whole, "The whole sweep; the boxed part is drawn below")
+            _whole_sweep(whole, shown, spans[0])
     grid = style.panels(
         figure, len(rows), 2, frame, sharex="col", height_ratios=heights, width_ratios=_WIDTHS
     )
@@ -59,8 +54,11 @@ def overview(
             axes.yaxis.set_major_locator(MaxNLocator("auto", steps=(1, 2, 5, 10), min_n_ticks=2))
         column[-1].set(xlim=span, xlabel="Time (ms)")
     grid[-1, 1].xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10)))
-    for axes in grid[:, 1]:
-        axes.set_ylabel("")
+    for (left, right), (draw, _) in zip(grid, rows, strict=True):
+        left.yaxis.set_label_coords(-0.085, 0.5)
+        right.set_ylabel("")
+        if draw is _stimulus:
+            right.set_ylim(left.get_ylim())
     _outline(grid[0, 0], spans[1])
     _title(grid[0, 0], shown.label.capitalize() if len(traces) > 1 else "")
     _title(grid[0, 1], "Zoom on the boxed part")
@@ -72,8 +70,6 @@ def overview(
         )
         for line in keys.get_lines():
             line.set_linewidth(2.5)
-    for axes in grid[:, 0]:
-        axes.yaxis.set_label_coords(-0.085, 0.5)
     return figure
 
 
@@ -116,15 +112,30 @@ def currents_figure(trace: Trace, window: Span | None = None) -> Figure:
     return figure
 
 
-def _voltage(axes: Axes, trace: Trace, span: Span, width: float = 0.8) -> None:
+def _whole_sweep(axes: Axes, trace: Trace, boxed: Span) -> None:
+    """The model lies below the data, which it would hide at this scale."""
+    low, high = voltage_range(trace.voltage, trace.run.voltage)
+    rows = [(trace.voltage, style.DATA, "Data")] * trace.has_response
+    rows.append((trace.run.voltage, style.MODEL, "Model"))
+    for row, (values, shade, _) in enumerate(rows):
+        height = 0.94 * np.clip((values - low) / (high - low), 0, 1) - row
+        _line(axes, trace, height, trace.span, color=shade, lw=0.5)
+    axes.set_yticks(0.4 - np.arange(len(rows)), [label for *_, label in rows], fontsize=10)
+    axes.tick_params(left=False)
+    axes.spines["left"].set_visible(False)
+    axes.set(xlim=trace.span, xlabel="Time (ms)")
+    _shade(axes, trace, trace.span)
+    _outline(axes, boxed)
+    _title(axes, f"The whole sweep, from {low:.0f} to {high:.0f} mV; the boxed part is drawn below")
+
+
+def _voltage(axes: Axes, trace: Trace, span: Span) -> None:
     part = trace.samples(span)
     if trace.has_response:
-        _line(axes, trace, trace.voltage, span, color=style.DATA, lw=1.35 * width, label="data")
-    _line(axes, trace, trace.run.voltage, span, color=style.MODEL, lw=width, label="model")
-    levels = np.r_[trace.voltage[part], trace.run.voltage[part]]
-    levels = levels[np.abs(levels) < _PLAUSIBLE]
-    low, high = (levels.min(), levels.max()) if len(levels) else (-80.0, 0.0)
-    size = max(high - low, 1.0)
+        _line(axes, trace, trace.voltage, span, color=style.DATA, lw=1.1, label="data")
+    _line(axes, trace, trace.run.voltage, span, color=style.MODEL, lw=0.8, label="model")
+    low, high = voltage_range(trace.voltage[part], trace.run.voltage[part])
+    size = high - low
     trains = ((trace.recorded_spikes, style.DATA, 0.14), (trace.model_spikes, style.MODEL, 0.07))
     for peaks, shade, rise in trains:
         times = trace.run.time[peaks]
@@ -132,6 +143,10 @@ def _voltage(axes: Axes, trace: Trace, span: Span, width: float = 0.8) -> None:
     spiking = len(trace.recorded_spikes) + len(trace.model_spikes)
     axes.set(ylim=(low - 0.04 * size, high + (0.19 if spiking else 0.05) * size))
     axes.set_ylabel("Voltage (mV)")
+    _shade(axes, trace, span)
+
+
+def _shade(axes: Axes, trace: Trace, span: Span) -> None:
     for spans, shade, label in (
         (trace.held_out, style.HELD_OUT, "held out"),
         (trace.masked, style.FAINT, "masked"),

@@ -15,6 +15,8 @@ Span = tuple[float, float]
 LONGEST_EXCERPT = 4000.0
 _ZOOM = (40.0, 300.0)
 _BEFORE_SPIKE, _AFTER_SPIKE = 5.0, 10.0
+# In mV.
+_PLAUSIBLE = 250.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +118,14 @@ def zoom(trace: Trace, within: Span | None = None) -> Span:
     shown = shown[shown - shown[0] < 0.75 * longest]
     length = min(max(1.5 * (shown[-1] - shown[0]), _ZOOM[0]), longest)
     return _around(trace, (shown[0] + shown[-1]) / 2 + 0.05 * length, length)
+
+
+def voltage_range(*rows: np.ndarray) -> Span:
+    """At least 1 mV wide. It ignores a run that has blown up, which would flatten the data."""
+    levels = np.concatenate([row[np.abs(row) < _PLAUSIBLE] for row in rows])
+    low, high = (levels.min(), levels.max()) if len(levels) else (-80.0, 0.0)
+    spare = max(1.0 - (high - low), 0.0) / 2
+    return low - spare, high + spare
 
 
 def _around(trace: Trace, centre: float, length: float) -> Span:

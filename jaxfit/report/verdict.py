@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxfit.report.page import Tone
+from jaxfit.report.style import unit
 from jaxfit.results.result import Result
 
 Scores = Mapping[str, Any]
@@ -12,6 +13,7 @@ SAMPLERS = ("nuts", "smc", "smoother")
 # Γ, over the cell's own where it is known, and the error between spikes over the data's spread.
 _GOOD_TIMING, _FAIR_TIMING = 0.7, 0.35
 _GOOD_COUNT, _GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.2, 0.4, 0.7
+_GOOD_CURRENT, _FAIR_CURRENT = 0.25, 0.6
 _AT_NOISE = 1.2
 _TONES: tuple[Tone, ...] = ("bad", "doubtful", "good")
 
@@ -73,10 +75,12 @@ def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
         return "bad", "The fit did not converge. Do not rely on this model."
     tested = predicted if _comparison(predicted) else result.scores.get("held_out")
     scores = tested or result.scores.get("fitted") or {}
+    if result.method == "smoother":
+        return "neutral", "The smoother converged."
     if _at_noise(result) and not tested:
         return "good", "The model reproduces the recording down to its noise."
     grades = _grades(scores)
-    if not grades or result.method == "smoother":
+    if not grades:
         return "neutral", "The fit converged."
     grade = min(grades.values())
     subject = "predicts data that it was not fitted to" if tested else "follows the fitted data"
@@ -104,6 +108,10 @@ def _grades(scores: Scores) -> dict[str, int]:
         floor = _AT_NOISE * (scores.get("noise") or 0.0)
         limits = (max(share * spread, floor) for share in (_FAIR_VOLTAGE, _GOOD_VOLTAGE))
         grades["the subthreshold voltage"] = sum(error <= limit for limit in limits)
+    if scores.get("sd") is not None and scores.get("rmse") is not None:
+        floor = _AT_NOISE * (scores.get("noise") or 0.0)
+        limits = (max(share * scores["sd"], floor) for share in (_FAIR_CURRENT, _GOOD_CURRENT))
+        grades["the current"] = sum(scores["rmse"] <= limit for limit in limits)
     return grades
 
 
@@ -116,10 +124,8 @@ def _comparison(scores: Scores | None) -> str:
     if not scores or scores.get("rmse") is None:
         return ""
     recorded, fired = scores.get("spikes_recorded"), scores.get("spikes_predicted")
-    if recorded is None:
-        return ""
     if not recorded and not fired:
-        return f"is within {scores['rmse']:.3g} mV RMS."
+        return f"is within {scores['rmse']:.3g} {unit(scores.get('unit', 'mV'))} RMS."
     text = f"fires {fired} spike{'s' * (fired != 1)} for the cell's {recorded}"
     if scores.get("gamma") is not None:
         own = scores.get("reliability")

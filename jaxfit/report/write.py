@@ -1,8 +1,8 @@
 """The report and the picture that go beside a saved result."""
 
 import importlib
-from collections.abc import Sequence
 from pathlib import Path, PurePath
+from types import ModuleType
 from typing import Any
 
 from jaxfit._files import PathLike, atomic_path
@@ -26,18 +26,18 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
     predicted, added = _prediction(result, prediction)
     traces = []
     if result.recordings[0].clamp == "voltage":
-        first, *others = special_sections("voltage_clamp", result, runs)
+        first, *others = special("voltage_clamp").sections(result, runs)
     else:
         traces = traces_of(runs, result.details.get("held_out", ()))
         first = contents.fit_section(traces)
-        others = contents.score_sections(result, predicted)
-        others += contents.response_sections(result, traces)
+        others = contents.response_sections(result, traces)
         others += contents.mechanism_sections(result, traces)
-    sections = [first, *added, *others, contents.parameter_section(result)]
+    sections = [first, *added, *contents.score_sections(result, predicted), *others]
+    sections += [contents.parameter_section(result)]
     if result.method in SAMPLERS:
-        sections += special_sections("posterior", result, runs)
+        sections += special("posterior").sections(result, runs)
     sections += contents.record_sections(result, traces)
-    main = next(figure for section in (first, *others) for figure in section.figures)
+    main = first.figures[0]
     drawn = {main: png(main)}
     with atomic_path(Path(folder) / "fit.png") as scratch:
         scratch.write_bytes(drawn[main])
@@ -47,9 +47,9 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
     return path
 
 
-def special_sections(module: str, result: Result, runs: Sequence[Simulation]) -> list[Section]:
-    """Those that only some results have."""
-    return list(importlib.import_module(f"jaxfit.report.{module}").sections(result, runs))
+def special(module: str) -> ModuleType:
+    """A module with sections that only some results have."""
+    return importlib.import_module(f"jaxfit.report.{module}")
 
 
 def _prediction(result: Result, run: Simulation | None) -> tuple[dict[str, Any], list[Section]]:
@@ -58,7 +58,12 @@ def _prediction(result: Result, run: Simulation | None) -> tuple[dict[str, Any],
     recording = run.stimulus
     answered = all(one.voltage is not None and one.current is not None for one in recording.sweeps)
     scores = score(run) if answered else {}
-    return scores, contents.prediction_sections(traces_of([run]), recording.source, scores)
+    if recording.clamp == "voltage":
+        section = special("voltage_clamp").prediction_section(run, scores)
+    else:
+        section = contents.prediction_section(traces_of([run]), recording.source, scores)
+    # Scores of a current and of a voltage cannot share a table.
+    return scores if recording.clamp == result.recordings[0].clamp else {}, [section]
 
 
 def _title(result: Result) -> str:

@@ -15,6 +15,8 @@ _SCORES = {
     "subthreshold_rmse": "Subthreshold RMSE (mV)",
     "subthreshold_sd": "Subthreshold SD of the data (mV)",
     "rmse": "RMSE of all samples ({})",
+    "normalized_rmse": "RMSE over the data's range",
+    "sd": "SD of the data ({})",
     "noise": "Noise in the data ({})",
 }
 _COLOURS = {
