@@ -4,8 +4,9 @@ Particles run along the last axis of every array, and sweeps along the one befor
 *point* holds its free parameters and noise levels, each scaled so that its bounds are 0 and 1.
 """
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxfit._compile import compiled
 from jaxfit.errors import import_extra
+from jaxfit.estimators.bayes.noisy_state import drift, first_states, values_at
 from jaxfit.models.equations import Equations, State
 from jaxfit.models.special import bounded_exp
 from jaxfit.optimize.space import Space
 from jaxfit.optimize.trajectory import observe
-from jaxfit.simulation.steady import state_at
-from jaxfit.simulation.steps import advance_core, advance_gates
-from jaxfit.simulation.stochastic import noise_spans
 
 resampling = import_extra("blackjax.smc.resampling", "bayes", "The particle smoother")
 
@@ -82,14 +81,6 @@ class Record(NamedTuple):
     log_evidence: Array
 
 
-def values_at(space: Space, point: Array) -> Array:
-    """The model's parameters, each compartment's voltage noise and the observation noise."""
-    scaled = space.low[:, None] + space.span[:, None] * point
-    free = jnp.where(space.log[:, None], bounded_exp(scaled), scaled)
-    fixed = jnp.broadcast_to(space.values[:, None], (len(space.values), point.shape[1]))
-    return fixed.at[space.free].set(free)
-
-
 @compiled("signals", "lag")
 def first_cloud(
     equations: Equations,
@@ -104,14 +95,12 @@ def first_cloud(
 ) -> Cloud:
     """Voltages scatter about the first sample by the observation noise; the rest are settled."""
     values, count = values_at(space, point), len(scale)
-    seen = first + values[-1] * kicks
-    over_particles = jax.vmap(state_at, (None, 1, 0, None), out_axes=1)
-    core, gates = jax.vmap(over_particles, (None, None, 0, 0), out_axes=1)(
-        equations, values[: len(equations.names)], seen[0], holding
+    seen = (
+        first
+        + values[-1] * kicks * jnp.array([n.endswith("voltage") for n in signals])[:, None, None]
     )
-    for row, name in enumerate(signals):
-        known = seen[row] if name.endswith("voltage") else first[row]
-        core = core.at[equations.core_names.index(name)].set(known)
+    each_sweep = jax.vmap(functools.partial(first_states, equations, signals, values), (1, 0), 1)
+    core, gates = each_sweep(seen, holding)
     states = len(core) + len(equations.distinct_gates)
     return Cloud(
         scale,
@@ -204,22 +193,9 @@ def _propose(
     and the observation's own density are both known. Drawing it blindly, as the paper does, loses
     most particles when the observation noise is small.
     """
-    kinetics, membrane = equations.coefficients(values[:, None])
-    sites, dt = len(equations.sites), now.dt / substeps
-
-    def substep(_: Any, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
-        state, built_up = carry
-        state = State(state.core, advance_gates(equations, kinetics, state, dt))
-        core = advance_core(equations, membrane, *state, now.injected, 0.0, [dt] * len(state.core))
-        decays = equations.core_rates(membrane, *state, now.injected)[1]
-        spans = noise_spans(equations, membrane, state, now.injected, dt)
-        built_up = [old + spans[i] * (1 - 2 * decays[i] * old) for i, old in enumerate(built_up)]
-        return State(jnp.stack(core), state.gates), built_up
-
-    start = State(cloud.core, cloud.gates), [jnp.zeros(cloud.core.shape[1:])] * sites
-    state, built_up = jax.lax.fori_loop(0, substeps, substep, start)
+    start, sites = State(cloud.core, cloud.gates), len(equations.sites)
+    state, variances = drift(equations, values[:, None], start, now.injected, now.dt, substeps)
     core = list(state.core)
-    variances = [values[-1 - sites + i] ** 2 * span for i, span in enumerate(built_up)]
     likelihood = jnp.zeros(cloud.core.shape[1:])
     for row, predicted in enumerate(observe(equations, signals, core)):
         site, weight = equations.core_names.index(signals[row]), now.weight[row]

@@ -5,31 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit._parallel import parallel_map
 from jaxfit.estimators.bayes.moments import covariance_of, neuron_at, predictive_band
+from jaxfit.estimators.bayes.noisy_runs import misfit, noise_doubts, noisy_runs
+from jaxfit.estimators.bayes.noisy_state import NOISE, Levels
 from jaxfit.estimators.bayes.sweeping import Outcome, Plan
 from jaxfit.estimators.task import Estimate, Task
-from jaxfit.models.equations import Equations
-from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.mesh import Segment
-from jaxfit.recordings import find_spikes
-from jaxfit.simulation.stochastic import simulate_noisy
 
-NOISE = "observation_noise"
-Levels = Mapping[str, tuple[float, float]]
-
-_PREDICTIVE_RUNS, _PREDICTIVE_STEP = 10, 0.025
 # Particles have collapsed if fewer than this many count, at over this share of the later samples.
 _FEW_PARTICLES, _COLLAPSED_SHARE = 3.0, 0.002
 # A parameter has not settled if it moves by more than this many of its own deviations, and by more
 # than this share of its bounds, from the third quarter of the record to the fourth.
 _DRIFT, _DRIFT_SHARE = 4.0, 0.03
-# In mV, and as a share: how far noisy free runs may be from the smoothed voltage and its spikes.
-_VOLTAGE_MISS, _SPIKE_MISS = 1.0, 0.35
-
-
-def noise_names(equations: Equations) -> list[str]:
-    return ["voltage_noise", *(f"{site}.voltage_noise" for site in equations.sites[1:])]
 
 
 def smoothed_estimate(
@@ -51,11 +38,11 @@ def smoothed_estimate(
         for sweep, one in enumerate(segments)
     ]
     seen = equations.observation(plan.signals[:1])[0]
-    runs = _noisy_runs(task, model, noise, plan.seed)
+    runs = noisy_runs(task, model, noise, plan.seed)
     faults = [
         *_collapse(segments, np.asarray(record.effective)),
         *_drift(plan, names, np.asarray(record.unknowns)),
-        *_misfit(task, [seen @ one[0, : len(seen)] for one in states], runs),
+        *misfit(task, [seen @ one[0, : len(seen)] for one in states], runs, 0.0),
     ]
     longest = max(segments, key=lambda one: len(one.dt))
     arrays: dict[str, Any] = {
@@ -89,21 +76,6 @@ def smoothed_estimate(
     )
 
 
-def _noisy_runs(task: Task, model: Neuron, noise: Mapping[str, float], seed: int) -> list:
-    """For each sweep, the voltages of some runs that see only its stimulus."""
-    equations = task.problem.equations
-    sizes = {
-        s: noise[name] for s, name in zip(equations.sites, noise_names(equations), strict=True)
-    }
-
-    def run(index: int) -> list[np.ndarray]:
-        options: dict[str, Any] = {"seed": seed + index, "step": _PREDICTIVE_STEP}
-        runs = (simulate_noisy(model, r, voltage_noise=sizes, **options) for r in task.recordings)
-        return [sweep.voltage for one in runs for sweep in one.sweeps]
-
-    return list(zip(*parallel_map(run, range(_PREDICTIVE_RUNS)), strict=True))
-
-
 def _later(path: Any) -> Any:
     return path[len(path) // 2 :]
 
@@ -132,39 +104,8 @@ def _drift(plan: Plan, names: Sequence[str], paths: np.ndarray) -> list[str]:
     ]
 
 
-def _misfit(task: Task, smoothed: Sequence[np.ndarray], runs: Sequence) -> list[str]:
-    """Particles can follow any data, given enough noise; the model must also do so unaided."""
-    counts, squares, samples = np.zeros(1 + _PREDICTIVE_RUNS), np.zeros(3), 0
-    for trace, voltage, voltages in zip(task.problem.traces, smoothed, runs, strict=True):
-        kept, middle = trace.weight[:, 0] > 0, np.median(voltages, axis=0)
-        counts += [kept[find_spikes(one, trace.dt)].sum() for one in (voltage, *voltages)]
-        misses = (voltage - middle, voltages[0] - middle, voltage - voltage.mean())
-        squares, samples = (
-            squares + [np.sum(one[kept] ** 2) for one in misses],
-            samples + kept.sum(),
-        )
-    seen, (fewest, typical, most) = counts[0], np.percentile(counts[1:], [0, 50, 100])
-    miss, scatter, spread = np.sqrt(squares / samples)
-    remedy = "Try more particles, narrower bounds or a more general model."
-    if abs(typical - seen) > max(1, _SPIKE_MISS * seen) and not fewest <= seen <= most:
-        return [
-            f"Running freely with its noise, the model fires about {typical:.0f} spikes where the "
-            f"cell fired {seen:.0f}. {remedy}"
-        ]
-    if not miss <= max(2 * scatter, 0.7 * spread, _VOLTAGE_MISS):
-        return [
-            f"Running freely, the model misses the smoothed voltage by {miss:.3g} mV RMS, where "
-            f"its noise accounts for {scatter:.3g} mV. {remedy}"
-        ]
-    return []
-
-
 def _doubts(plan: Plan, levels: Levels, noise: Mapping[str, float]) -> tuple[str, ...]:
-    doubts = [
-        f"{name} is near the top of its range, so it may be making up for a poor model."
-        for name, (low, high) in levels.items()
-        if low < high and noise[name] > 0.7 * high
-    ]
+    doubts = noise_doubts(levels, noise)
     tuning = plan.tuning
     # Below this scale, the pull to the mean narrows the cloud faster than the moves widen it.
     if len(plan.start) and tuning.lowest_scale**2 < 1 - (1 - tuning.mean_rate) ** 2:

@@ -1,7 +1,7 @@
 """The self-organizing fixed-lag particle smoother of Vavoulis et al. (2012)."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,13 @@ from jaxfit._files import PathLike
 from jaxfit.errors import InputError
 from jaxfit.estimators.bayes.checkpoint import Arrays, checkpointed
 from jaxfit.estimators.bayes.moments import neuron_at
+from jaxfit.estimators.bayes.noisy_state import mesh, noise_levels, with_noise
 from jaxfit.estimators.bayes.options import check_range, number_or_pair
 from jaxfit.estimators.bayes.particles import Tuning
-from jaxfit.estimators.bayes.smoothed import NOISE, noise_names, smoothed_estimate
+from jaxfit.estimators.bayes.smoothed import smoothed_estimate
 from jaxfit.estimators.bayes.sweeping import Plan, run_particles
 from jaxfit.estimators.task import Estimate, Task
-from jaxfit.optimize.sampling import every_sample
-from jaxfit.optimize.space import Space
-from jaxfit.simulation.free_run import step_count
 
-# In ms. Voltage noise enters at least this often, whatever the sampling interval.
-_NOISE_INTERVAL = 0.1
 _PER_DIMENSION = 100
 # The lineage is held in 16 bits.
 MAX_PARTICLES = 65_000
@@ -49,17 +45,11 @@ def smoother(
         check_range(name, rate, 0, 1)
     check_range("particles", particles or 10, 10, MAX_PARTICLES)
     check_range("lag", lag, 0, 10_000)
-    check_range("step", step, 1e-4, 10)
     scales = number_or_pair("scale", scale, 0, 100)
     problem, seed = task.problem, int(task.random.integers(2**31))
     equations = problem.equations
-    intrinsic = number_or_pair("voltage_noise", voltage_noise, 0, 1e3)
-    levels = dict.fromkeys(noise_names(equations), intrinsic)
-    levels[NOISE] = number_or_pair("observation_noise", observation_noise, 1e-6, 1e3)
-    space = _with_noise(problem.space, levels)
-    names = [(*equations.names, *levels)[index] for index in space.free]
-
-    segments = [every_sample(trace, max(step, _NOISE_INTERVAL)) for trace in problem.traces]
+    levels = noise_levels(equations, voltage_noise, observation_noise)
+    (space, names), (segments, substeps) = with_noise(problem, levels), mesh(problem.traces, step)
     states = (len(equations.core_names) + len(equations.distinct_gates)) * len(segments)
     start = np.full(len(names), np.nan)
     if task.informed:
@@ -71,7 +61,7 @@ def smoother(
         Tuning(*map(float, (*rates.values(), *scales, resample_below))),
         particles or min(_PER_DIMENSION * (1 + len(names) + states), MAX_PARTICLES),
         lag * max(round(1 / one.position[1]) for one in segments),
-        max(step_count(one.dt[0], step) for one in segments),
+        substeps,
         start,
         seed,
     )
@@ -92,21 +82,6 @@ def smoother(
             outcome = run_particles(plan, segments, saved.state, on_block)
             entry.update(steps=length)
         return smoothed_estimate(task, plan, segments, names, levels, outcome)
-
-
-def _with_noise(space: Space, levels: Mapping[str, tuple[float, float]]) -> Space:
-    """Append the noise levels. Like parameters, they are on a log scale unless they reach 0."""
-    bounds = np.array(list(levels.values()))
-    free = np.flatnonzero(bounds[:, 0] < bounds[:, 1])
-    log, scaled = bounds[free, 0] > 0, bounds[free]
-    scaled[log] = np.log(scaled[log])
-    return space._replace(
-        values=np.r_[space.values, bounds[:, 0]],
-        free=np.r_[space.free, len(space.values) + free],
-        low=np.r_[space.low, scaled[:, 0]],
-        span=np.r_[space.span, scaled[:, 1] - scaled[:, 0]],
-        log=np.r_[space.log, log],
-    )
 
 
 def _check_size(plan: Plan, states: int, length: int) -> None:
