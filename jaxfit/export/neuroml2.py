@@ -217,8 +217,11 @@ class _Builder:
                 "dimension": "time" if line.name == "t" else "none",
                 "exposure": line.name if line is statements[-1] else None,
             }
-            if line.condition:
-                cases = [nml.Case(line.condition, line.value), nml.Case(value=line.otherwise)]
+            # The schema puts conditional variables last, and jNeuroML works through them in that
+            # order. So whatever follows the first of them is written as one too.
+            if line.condition or dynamics.ConditionalDerivedVariable:
+                cases = [nml.Case(line.condition or "1 .gt. 0", line.value)]
+                cases += [nml.Case(value=line.otherwise)] * bool(line.condition)
                 variable = nml.ConditionalDerivedVariable(Case=cases, **common)
                 dynamics.ConditionalDerivedVariable.append(variable)
             else:
