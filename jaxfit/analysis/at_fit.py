@@ -1,0 +1,75 @@
+"""Getting back from a saved result to a loss, and to the fit's own point on it."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfit.errors import InputError
+from jaxfit.models.equations import State
+from jaxfit.optimize.loss import Loss
+from jaxfit.optimize.losses import gain_pull
+from jaxfit.optimize.mesh import Segment
+from jaxfit.optimize.problem import Problem
+from jaxfit.optimize.sampling import Trace, adaptive
+from jaxfit.optimize.trajectory import Setting
+from jaxfit.recordings.spikes import noise_level
+from jaxfit.results.result import Result
+from jaxfit.simulation.output import SimulatedSweep
+
+# Per ms. It keeps an approximate model in step with its cell.
+_NUDGING_GAIN = 0.3
+
+
+def require_current_clamp(result: Result, purpose: str) -> None:
+    if not result.recordings or result.recordings[0].clamp != "current":
+        raise InputError(f"{purpose} needs a fit to current-clamp recordings; give one of those.")
+
+
+def follows(traces: Sequence[Trace], mean_square: float) -> bool:
+    """Whether a free run's error is small enough to rule out a misplaced spike."""
+    voltages = [trace.observed[:, 0] for trace in traces]
+    noise = np.mean([noise_level(row) for row in voltages])
+    return bool(mean_square <= 1.5 * noise**2 + 0.02 * np.concatenate(voltages).var())
+
+
+def loss_at_fit(result: Result) -> tuple[Loss, np.ndarray]:
+    """Least squares on the free run; or, where that strays from the data, a nudged robust loss."""
+    problem = Problem(result.model, result.recordings)
+    if follows(problem.traces, result.rmse**2):
+        loss = problem.loss(problem.whole(), setting=Setting(substeps=1))
+    else:
+        segments = [adaptive(trace, 0.05, 0.5) for trace in problem.traces]
+        pulls = [gain_pull(segment, _NUDGING_GAIN) for segment in segments]
+        loss = problem.loss(segments, pulls, Setting(outlier_scale=2.0))
+    sweeps = [sweep for run in result.fitted() for sweep in run.sweeps]
+    return loss, point_with_states(loss, [state_in(loss, sweep, 0) for sweep in sweeps])
+
+
+def state_in(loss: Loss, sweep: SimulatedSweep, sample: int) -> State:
+    core = [sweep.signals[name][sample] for name in loss.equations.core_names]
+    gates = [sweep.gates[name][sample] for name in loss.equations.gate_names]
+    return State(np.array(core), np.array(gates))  # type: ignore[arg-type]
+
+
+def point_with_states(loss: Loss, states: Sequence[State]) -> np.ndarray:
+    """The point with the loss's own model values, at which its segments start in `states`."""
+    point = loss.space.centre(len(states))
+    point[: len(loss.space.free)] = loss.space.locate(loss.space.values).clip(0, 1)
+    openings = tuple(_opening(segment) for segment in loss.segments)
+    settled = dataclasses.replace(loss, segments=openings, pulls=[0.0] * len(openings)).paths(point)
+    distinct = list(loss.equations.distinct_gates)
+    offsets = np.array(
+        [
+            np.r_[state.core - path.core[0], (state.gates - path.gates[0])[distinct], 0.0]
+            for state, path in zip(states, settled, strict=True)
+        ]
+    )
+    reach = np.where(loss.space.reach > 0, loss.space.reach, np.inf)
+    point[len(loss.space.free) :] = (0.5 + offsets / reach / 2).ravel().clip(1e-3, 1 - 1e-3)
+    return point
+
+
+def _opening(segment: Segment) -> Segment:
+    by_step = {name: getattr(segment, name)[:1] for name in ("dt", "injected", "target", "weight")}
+    return segment._replace(**by_step, position=segment.position[:2])

@@ -1,0 +1,150 @@
+"""Each channel's current and the charge that it carries, with their uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxfit.analysis.at_fit import require_current_clamp
+from jaxfit.analysis.waveform import Waveform, clamped_currents, waveform_of
+from jaxfit.models.equations import Equations, value_vector
+from jaxfit.recordings import Recording
+from jaxfit.results.result import Result
+from jaxfit.simulation.output import Simulation
+
+# In ms: how much of a long recording stands for the whole.
+EXCERPT = 1000.0
+# In standard errors: the step of the finite differences.
+_PROBE = 1e-5
+
+
+class Sampled(Protocol):
+    """An ensemble: a base fit, and a row of free parameters for each member."""
+
+    @property
+    def base(self) -> Result: ...
+
+    @property
+    def values(self) -> np.ndarray: ...
+
+
+class Amount(NamedTuple):
+    value: float
+    # The standard error of a single fit, or the standard deviation of an ensemble.
+    error: float
+
+
+class Envelope(NamedTuple):
+    """A 95% band for a single fit; the lowest and the highest member of an ensemble."""
+
+    centre: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Charges:
+    """By channel. Currents are outward positive; charge counts the flow in both directions."""
+
+    time: np.ndarray
+    voltage: np.ndarray
+    spike_times: np.ndarray
+    currents: dict[str, Envelope]
+    total: dict[str, Amount]
+    # From 3 ms before each peak to 7 ms after it; NaN if there is no spike.
+    per_spike: dict[str, Amount]
+    current_unit: str
+
+    @property
+    def unit(self) -> str:
+        return "pC" if self.current_unit == "nA" else "nC/cm2"
+
+    def __repr__(self) -> str:
+        shown, what = (
+            (self.per_spike, "per spike") if len(self.spike_times) else (self.total, "in all")
+        )
+        listed = ", ".join(f"{name} {a.value:.4g} ± {a.error:.2g}" for name, a in shown.items())
+        return f"<Charges {what}, in {self.unit}: {listed}>"
+
+
+def charges(source: Result | Sampled, stimulus: Recording | None = None) -> Charges:
+    """The currents of a fit or of an ensemble, under the fitted stimulus or under another.
+
+    The fitted model's free run sets the voltage, and every plausible model is clamped to it.
+    """
+    result = base_of(source)
+    require_current_clamp(result, "Charge by channel")
+    runs = result.fitted() if stimulus is None else [result.predict(stimulus)]
+    return charges_under(waveform_for(result, runs), source)
+
+
+def base_of(source: Result | Sampled) -> Result:
+    return source if isinstance(source, Result) else source.base
+
+
+def waveform_for(result: Result, runs: Sequence[Simulation], longest: float = EXCERPT) -> Waveform:
+    equations = Equations(result.model, runs[0].stimulus.current_unit)
+    return waveform_of(equations, np.asarray(value_vector(result.model)), runs, longest)
+
+
+def charges_under(waveform: Waveform, source: Result | Sampled, by_area: float = 0.0) -> Charges:
+    """If `by_area` is given, each model's currents are scaled by its own area over that one."""
+    result, names = base_of(source), waveform.equations.names
+    own = np.asarray(value_vector(result.model))
+    free = [names.index(name) for name in result.free]
+    sampled = not isinstance(source, Result) and len(source.values) > 1
+    varied = source.values if sampled else own[free] + _PROBE * _deviations(result)  # type: ignore[union-attr]
+    sets = np.tile(own, (1 + len(varied), 1))
+    sets[1:, free] = varied
+    scales = sets[:, names.index("area")] / by_area if by_area else np.ones(len(sets))
+    peaks, dt = waveform.peaks, waveform.dt
+    weights = np.stack([dt, dt * waveform.in_spike / (len(peaks) or np.nan)])
+
+    sums, done = [], 0
+    total, squares, low, high = 0.0, 0.0, np.inf, -np.inf
+    for currents in clamped_currents(waveform, sets):
+        currents *= scales[done : done + currents.shape[-1]]
+        sums.append(np.tensordot(weights, np.abs(currents), 1))
+        if not done:
+            centre, currents, done = currents[:, :, 0], currents[:, :, 1:], 1
+        done += currents.shape[-1]
+        if sampled:
+            total = total + currents.sum(axis=-1)
+            low, high = np.minimum(low, currents.min(-1)), np.maximum(high, currents.max(-1))
+        else:
+            currents -= centre[:, :, None]
+            squares = squares + np.einsum("tcs,tcs->tc", currents, currents)
+    amounts = np.concatenate(sums, axis=-1)
+    if sampled:
+        centre = total / len(varied)
+        value, error = amounts[..., 1:].mean(axis=-1), amounts[..., 1:].std(axis=-1, ddof=1)
+    else:
+        scale = 1 / _PROBE if len(varied) else np.nan
+        value, error = amounts[..., 0], scale * np.linalg.norm(amounts - amounts[..., :1], axis=-1)
+        low, high = (centre + z * scale * np.sqrt(squares) for z in (-1.96, 1.96))
+
+    channels = waveform.equations.channel_names
+    whole, per_spike = (
+        dict(zip(channels, map(Amount, a.tolist(), b.tolist()), strict=True))
+        for a, b in zip(value, error, strict=True)
+    )
+    bands = map(Envelope, *map(np.transpose, (centre, low, high)))
+    return Charges(
+        waveform.time,
+        waveform.voltage,
+        waveform.time[peaks],
+        dict(zip(channels, bands, strict=True)),
+        whole,
+        per_spike,
+        result.model.current_unit,
+    )
+
+
+def _deviations(result: Result) -> np.ndarray:
+    """Rows whose outer products add up to the covariance; none if the fit has no covariance."""
+    if result.covariance is None or not np.isfinite(result.covariance).all():
+        return np.empty((0, len(result.free)))
+    errors = np.sqrt(np.diag(result.covariance)).clip(min=1e-150)
+    sizes, axes = np.linalg.eigh(result.covariance / np.outer(errors, errors))
+    return (axes * np.sqrt(sizes.clip(min=0))).T * errors

@@ -1,0 +1,174 @@
+"""A model's currents while its voltage is made to follow a waveform: an action-potential clamp.
+
+Run freely, two plausible parameter sets fire at slightly different times, and that jitter hides
+every other difference between their currents. Under one waveform they can be compared directly.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import ndimage
+
+from jaxfit._compile import compiled, fused_scan
+from jaxfit.models.equations import Equations, State
+from jaxfit.recordings import find_spikes
+from jaxfit.simulation.free_run import step_count
+from jaxfit.simulation.inputs import injected_currents
+from jaxfit.simulation.output import Simulation
+from jaxfit.simulation.steps import FOREVER, advance_core, advance_gates
+
+# The part of a spike over which its charge is summed, in ms from its peak.
+SPIKE_WINDOW = (-3.0, 7.0)
+STEP = 0.025
+_LANES, _BLOCK, _PIECES = 16, 2048, 4
+
+
+class Stretch(NamedTuple):
+    """Part of a free run, in steps of `dt`."""
+
+    dt: float
+    start_time: float
+    start: State
+    voltage: np.ndarray  # (steps + 1,)
+    injected: np.ndarray  # (steps, sites)
+    # The steps at which spikes peak, leaving out any whose window the stretch cuts short.
+    peaks: np.ndarray
+
+
+class Waveform(NamedTuple):
+    """Stretches of one model's free run. Its arrays join their steps end to end."""
+
+    equations: Equations
+    values: np.ndarray
+    stretches: tuple[Stretch, ...]
+
+    @property
+    def dt(self) -> np.ndarray:
+        return np.concatenate([np.full(len(one.injected), one.dt) for one in self.stretches])
+
+    @property
+    def time(self) -> np.ndarray:
+        """The middle of each step."""
+        return self.stretches[0].start_time + np.cumsum(self.dt) - self.dt / 2
+
+    @property
+    def voltage(self) -> np.ndarray:
+        return np.concatenate([(one.voltage[1:] + one.voltage[:-1]) / 2 for one in self.stretches])
+
+    @property
+    def peaks(self) -> np.ndarray:
+        firsts = np.cumsum([0, *(len(one.injected) for one in self.stretches)])
+        return np.concatenate([a + b.peaks for a, b in zip(firsts, self.stretches, strict=False)])
+
+    @property
+    def in_spike(self) -> np.ndarray:
+        time = self.time
+        opened, closed = (np.searchsorted(time[self.peaks] + edge, time) for edge in SPIKE_WINDOW)
+        return opened > closed
+
+
+def waveform_of(
+    equations: Equations, values: np.ndarray, runs: Sequence[Simulation], longest: float
+) -> Waveform:
+    """All of the runs; or, beyond `longest` ms, their most active and most hyperpolarized parts."""
+    sweeps = [
+        (run, *pair) for run in runs for pair in zip(run.stimulus.sweeps, run.sweeps, strict=True)
+    ]
+    whole = sum(given.dt * len(given) for _, given, _ in sweeps) <= 1.25 * longest
+    pieces = []
+    for index, (_, given, sweep) in enumerate(sweeps):
+        voltage = np.asarray(sweep.signals[equations.core_names[0]])
+        peaks = find_spikes(voltage, given.dt)
+        count = 1 if whole else max(1, round(given.dt * len(given) * _PIECES / longest))
+        cuts = np.linspace(0, len(given) - 1, count + 1).astype(int)
+        for first, last in itertools.pairwise(cuts):
+            low, high = np.array([first, last]) - np.array(SPIKE_WINDOW) / given.dt
+            own = peaks[(peaks >= low) & (peaks <= high)] - first
+            pieces.append((index, first, voltage[first : last + 1], own))
+    if not whole:
+        lowest = min(range(len(pieces)), key=lambda at: pieces[at][2].mean())
+        order = sorted(range(len(pieces)), key=lambda at: (at != lowest, -len(pieces[at][3])))
+        spans = np.cumsum([len(pieces[at][2]) * sweeps[pieces[at][0]][1].dt for at in order])
+        pieces = [pieces[at] for at in sorted(order[: max(2, np.sum(spans <= 1.25 * longest))])]
+
+    def stretch(index: int, first: int, voltage: np.ndarray, peaks: np.ndarray) -> Stretch:
+        run, given, sweep = sweeps[index]
+        parts, steps = step_count(given.dt, STEP), len(voltage) - 1
+        injected = injected_currents(equations, run.stimulus, given)[0][first : first + steps]
+        core = np.array([sweep.signals[name][first] for name in equations.core_names])
+        gates = np.array([sweep.gates[name][first] for name in equations.gate_names])
+        position = np.arange(steps * parts + 1) / parts
+        return Stretch(
+            given.dt / parts,
+            given.start + first * given.dt,
+            State(core, gates),  # type: ignore[arg-type]
+            ndimage.map_coordinates(voltage, [position], mode="nearest"),
+            np.repeat(injected, parts, axis=0),
+            peaks * parts,
+        )
+
+    return Waveform(equations, values, tuple(stretch(*piece) for piece in pieces))
+
+
+def clamped_currents(
+    waveform: Waveform, values: Float[np.ndarray, "sets parameters"]
+) -> Iterator[Float[np.ndarray, "steps channels sets"]]:
+    """The currents of each parameter set, a few sets at a time.
+
+    Each set starts as far from its own steady state as the waveform's model did from its own.
+    """
+    own = np.tile(waveform.values, (_LANES, 1))
+    for first in range(0, len(values), _LANES):
+        group = values[first : first + _LANES]
+        lanes = np.concatenate([group, own])[:_LANES].T
+        parts = [_through(waveform.equations, own.T, lanes, one) for one in waveform.stretches]
+        yield np.concatenate(parts)[:, :, : len(group)]
+
+
+def _through(
+    equations: Equations, own: np.ndarray, lanes: np.ndarray, stretch: Stretch
+) -> np.ndarray:
+    def blocks(rows: np.ndarray) -> np.ndarray:
+        padding = [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1)
+        return np.pad(rows, padding, "edge").reshape(-1, _BLOCK, *rows.shape[1:])
+
+    start = State(*(np.repeat(part[:, None], _LANES, axis=1) for part in stretch.start))  # type: ignore[arg-type]
+    steady, own_steady = (np.asarray(_steady_gates(equations, at, start)) for at in (lanes, own))
+    state = jax.device_put(State(start.core, np.clip(start.gates + steady - own_steady, 0, 1)))  # type: ignore[arg-type]
+    # Gates lead the voltage by half a step.
+    gate_dt = np.r_[0.5, np.ones(len(stretch.injected) - 1)] * stretch.dt
+    parts = []
+    for block in zip(*map(blocks, (stretch.voltage[1:], stretch.injected, gate_dt)), strict=True):
+        state, currents = _run_block(equations, lanes, state, block, stretch.dt)
+        parts.append(currents)
+    return np.concatenate(parts)[: len(stretch.injected)]
+
+
+@compiled()
+def _steady_gates(equations: Equations, values: Array, state: State) -> Array:
+    return advance_gates(equations, equations.coefficients(values).kinetics, state, FOREVER)
+
+
+@compiled()
+def _run_block(
+    equations: Equations, values: Array, start: State, inputs: tuple[Array, ...], dt: float
+) -> tuple[State, Array]:
+    kinetics, membrane = equations.coefficients(values)
+
+    def step(state: State, given: tuple[Array, ...]) -> tuple[State, Array]:
+        voltage, injected, gate_dt = given
+        gates = advance_gates(equations, kinetics, state, gate_dt)
+        held = [(state.core[0] + voltage) / 2, *state.core[1:]]
+        dts = [0.0] + [dt] * (len(held) - 1)
+        # Calcium and the other compartments go their own way.
+        others = advance_core(equations, membrane, held, gates, injected, 0.0, dts)[1:]
+        core = jnp.stack([jnp.broadcast_to(voltage, held[0].shape), *others])
+        middle = State((state.core + core) / 2, gates)
+        return State(core, gates), equations.channel_currents(membrane, middle)
+
+    return fused_scan(step, start, inputs)

@@ -1,0 +1,1 @@
+"""Many fits: members of one cell's ensemble, and batches of cells."""

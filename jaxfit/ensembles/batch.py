@@ -1,0 +1,167 @@
+"""`batch`: one fit for each of many cells, and one table of them all."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxfit._files import PathLike, check_writable
+from jaxfit.analysis.charge import charges
+from jaxfit.ensembles.cells import Cell, find_cells
+from jaxfit.ensembles.member import explain
+from jaxfit.ensembles.records import (
+    fingerprint,
+    read_record,
+    settled_keywords,
+    write_record,
+    write_table,
+)
+from jaxfit.ensembles.workers import open_workers, stop_if_abandoned
+from jaxfit.errors import InputError
+from jaxfit.estimators.fit import fit
+from jaxfit.estimators.prepare import ModelSource, load_model
+from jaxfit.models.library import BUILT_IN
+from jaxfit.recordings import Recording, read
+from jaxfit.results.result import Result
+
+Row = dict[str, Any]
+INDEX, TABLE, RECORD = "batch.json", "cells.csv", "cell.json"
+_SCORES = ("spikes_recorded", "spikes_predicted", "gamma", "subthreshold_rmse")
+
+
+class Finished(NamedTuple):
+    row: Row
+    folder: Path
+    # None for a cell that failed, or that an earlier run had finished.
+    result: Result | None
+    done: int
+    total: int
+
+
+def batch(
+    cells: PathLike,
+    model: ModelSource = "soma",
+    *,
+    out: PathLike,
+    reading: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    scheduler: Any = None,
+    on_cell: Callable[[Finished], None] | None = None,
+    **options: Any,
+) -> list[Row]:
+    """Fit every cell of a folder or a manifest, and return the rows of `out`/cells.csv.
+
+    Each result is saved in `out`/cells/NAME as it finishes, and the same call resumes.
+
+    Args:
+        reading: Keywords of `read`, for every file.
+        scheduler: The address of a Dask scheduler, or a Dask client or cluster.
+        options: Those of `fit`.
+    """
+    out, found = Path(out), find_cells(Path(cells), reading or {})
+    # A built-in model may adapt to each cell's recordings.
+    if not (isinstance(model, str) and model.lower() in BUILT_IN):
+        model = load_model(model)
+    shared = model, settled_keywords(options)
+    _check_folder(out, Path(cells), overwrite)
+    folders = {cell.name: out / "cells" / cell.folder_name for cell in found}
+    digests = {cell.name: fingerprint(shared, _contents(cell)) for cell in found}
+    kept = {} if overwrite else {name: _kept(folders[name], digests[name]) for name in folders}
+    rows: dict[str, Row] = {}
+
+    def finish(cell: Cell, row: Row, result: Result | None = None) -> None:
+        labels = {_label(key, row): text for key, text in cell.labels.items()}
+        rows[cell.name] = {"cell": cell.name, **labels, **row}
+        if on_cell is not None:
+            on_cell(Finished(rows[cell.name], folders[cell.name], result, len(rows), len(found)))
+
+    def jobs() -> Iterator[tuple[Cell, list[Recording]]]:
+        for cell in found:
+            if row := kept.get(cell.name):
+                finish(cell, row)
+                continue
+            try:
+                recordings = [read(path, **own) for path, own in cell.sources]
+            except InputError as error:
+                finish(cell, {"status": "failed", "message": explain(error)})
+            else:
+                yield cell, recordings
+
+    with open_workers(scheduler) as workers:
+        write_record(out / INDEX, {"cells": list(folders)})
+        for name in folders if overwrite else ():
+            for stale in (RECORD, "result.json", "model.toml", "fit.png", "report.html"):
+                (folders[name] / stale).unlink(missing_ok=True)
+        for (cell, _), outcome in workers.run(_fit_cell, shared, jobs()):
+            if isinstance(outcome, BaseException):
+                finish(cell, {"status": "failed", "message": explain(outcome)})
+                continue
+            result, row = outcome
+            result.save(folders[cell.name], overwrite=True)
+            write_record(folders[cell.name] / RECORD, {"fingerprint": digests[cell.name], **row})
+            finish(cell, row, result)
+
+    table = [rows[cell.name] for cell in found]
+    fullest = sorted(table, key=len, reverse=True)
+    columns = dict.fromkeys(key for row in fullest for key in row if key != "message")
+    write_table(out / TABLE, table, [*columns, *["rmse"] * ("rmse" not in columns), "message"])
+    return table
+
+
+def _fit_cell(shared: tuple[Any, Any], job: tuple[Cell, list[Recording]]) -> tuple[Result, Row]:
+    result = fit(job[1], shared[0], on_progress=stop_if_abandoned, **shared[1])
+    scores, estimates = result.scores.get("fitted", {}), result.parameters
+    row = {"status": result.status, "rmse": result.rmse}
+    row |= {name: scores[name] for name in _SCORES if name in scores}
+    row |= {name: one.value for name, one in estimates.items()}
+    row |= {f"{name}_stderr": one.stderr for name, one in estimates.items() if one.free}
+    if result.converged and result.recordings[0].clamp == "current":
+        for name, amount in charges(result).per_spike.items():
+            row[f"{name}.charge_per_spike"], row[f"{name}.charge_per_spike_stderr"] = amount
+    return result, row | {"message": result.message}
+
+
+def _check_folder(out: Path, cells: Path, overwrite: bool) -> None:
+    check_writable(out)
+    if any(one.exists() and one.samefile(cells) for one in (out, out / TABLE, out / "cells")):
+        raise InputError(
+            f"The results would be written over or among {cells}; choose another --out."
+        )
+    taken = [name for name in (TABLE, "cells", "report.html") if (out / name).exists()]
+    if taken and not overwrite and read_record(out / INDEX) is None:
+        raise InputError(
+            f"{out} already holds {taken[0]}. Choose another folder, or add --overwrite."
+        )
+
+
+def _contents(cell: Cell) -> list[Any]:
+    def content(value: Any) -> Any:
+        if not (isinstance(value, str | os.PathLike) and os.path.isfile(value)):
+            return value
+        try:
+            with open(value, "rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError:
+            return value
+
+    return [
+        [content(path), {**own, "stimulus": content(own.get("stimulus"))}]
+        for path, own in cell.sources
+    ]
+
+
+def _kept(folder: Path, digest: str) -> Row | None:
+    record = read_record(folder / RECORD)
+    if record is None or not (folder / "result.json").exists():
+        return None
+    if record.pop("fingerprint", None) != digest:
+        raise InputError(
+            f"{folder} holds a fit with other data or settings. Delete that folder to refit the "
+            "cell, choose another --out, or add --overwrite to refit all."
+        )
+    return record
+
+
+def _label(heading: str, row: Row) -> str:
+    return f"manifest_{heading}" if heading in {*row, *_SCORES, "rmse"} else heading
