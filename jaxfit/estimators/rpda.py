@@ -1,37 +1,92 @@
 """Recursive piecewise data assimilation (Wells et al. 2023)."""
 
+import dataclasses
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxfit.errors import InputError
+from jaxfit.estimators.adaptive_sampling import Sampling, samples_used, without_skipped_samples
+from jaxfit.estimators.monitor import barrier_weights, point_for
+from jaxfit.estimators.noise_regularization import NoiseRegularization
 from jaxfit.estimators.search import clamped_search
-from jaxfit.estimators.shooting import free_run_fit, least_squares_estimate, tracks_data
+from jaxfit.estimators.shooting import free_run_fit, least_squares_estimate
 from jaxfit.estimators.task import Estimate, Task
+from jaxfit.optimize.loop import Descent, minimize
+from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.losses import block_pull
+from jaxfit.optimize.mesh import Segment
+from jaxfit.optimize.problem import LONGEST_STEP
+from jaxfit.optimize.trajectory import Setting
 
 # The paper adds 2 to the block each time. Growing it fourfold takes six stages for its 5,000.
 _GROWTH = 4
+_LIGHT_BARRIER = 4e-4
+_FINAL_STEPS = 150
+# Noise is swept at this block, in samples: long enough to feel weak channels, yet well behaved.
+_NOISE_BLOCK = 64
+# In mV: an attempt that ends this close to the noise needs no restart.
+_CLOSE = 2e-4
 
 
-def rpda(task: Task, *, search: bool = True, block: int = 2, restarts: int = 3) -> Estimate:
+def rpda(
+    task: Task,
+    *,
+    search: bool = True,
+    block: int = 2,
+    restarts: int = 3,
+    step: float = LONGEST_STEP,
+    threshold: float | None = None,
+    stride: int = 4,
+    noise_amplitude: float = 0.0,
+    noise_draws: int = 2,
+) -> Estimate:
     """Reset the voltage to the data in growing blocks; on failure, begin from a larger block."""
-    if block < 1 or restarts < 0:
-        raise InputError("RPDA needs a block of at least 1 sample and 0 or more restarts.")
+    if block < 1 or not 0 <= restarts <= 20:
+        raise InputError("RPDA needs a block of at least 1 sample, and 0 to 20 restarts.")
+    noise = NoiseRegularization(noise_amplitude, noise_draws)
+    segments = [
+        without_skipped_samples(s) for s in Sampling(threshold, stride, step).segments(task)
+    ]
     start = clamped_search(task) if search else task.start
+    barrier = 0.012 if search or task.informed else 4.0
     attempts = []
-    for attempt in range(restarts + 1):
-        point = grow_blocks(task, start, block * 2**attempt, 0.012 if search else 1.2)
-        attempts.append(free_run_fit(task, point))
-        if tracks_data(task, attempts[-1][1].cost):
+    for first in block * 2 ** np.arange(restarts + 1):
+        point = _grow_blocks(task, segments, start, int(first), barrier)
+        point, record = noise.escape(task, segments, point, functools.partial(_refit, task))
+        loss, best = free_run_fit(task, point, _FINAL_STEPS, segments)
+        attempts.append((loss, best, record | {"first_block": int(first)}))
+        if best.cost <= 1.2 * task.noise**2 + _CLOSE**2:
             break
-    return least_squares_estimate(task, *min(attempts, key=lambda pair: pair[1].cost))
+    loss, best, record = min(attempts, key=lambda attempt: attempt[1].cost)
+    estimate = least_squares_estimate(task, loss, best)
+    details = {**estimate.details, **record, "samples": samples_used(segments)}
+    return dataclasses.replace(estimate, details=details)
 
 
-def grow_blocks(task: Task, point: np.ndarray, block: int, barrier: float) -> np.ndarray:
+def _in_blocks(task: Task, segments: Sequence[Segment], block: int) -> Loss:
+    pulls = [block_pull(one, block) for one in segments]
+    return task.problem.loss(segments, pulls, Setting(substeps=1))
+
+
+def _grow_blocks(
+    task: Task, segments: Sequence[Segment], point: np.ndarray, block: int, barrier: float
+) -> np.ndarray:
     """Refit as the block grows from `block` samples to nearly a whole sweep."""
-    segments = task.problem.whole()
     while block < max(one.position[-1] for one in segments) / 2:
-        loss = task.problem.loss(segments, [block_pull(one, block) for one in segments])
-        name = f"blocks of {block}"
+        loss, name = _in_blocks(task, segments, block), f"blocks of {block}"
         point = task.monitor.descend(name, loss, point, barrier, steps=40, tolerance=2e-3).point
-        block, barrier = block * _GROWTH, max(barrier / 10, 1e-3)
+        block, barrier = block * _GROWTH, max(barrier / 10, _LIGHT_BARRIER)
     return point
+
+
+def _refit(task: Task, segments: Sequence[Segment], point: np.ndarray) -> Descent:
+    loss = _in_blocks(task, segments, _NOISE_BLOCK)
+    return minimize(
+        loss,
+        point_for(loss, point),
+        steps=20,
+        barrier=barrier_weights(loss, _LIGHT_BARRIER),
+        on_step=lambda _: task.monitor.stopped.is_set(),
+    )

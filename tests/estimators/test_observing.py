@@ -26,7 +26,8 @@ def recording(truth):
         stimuli.random_steps(100, amplitudes=(0, 20), seed=seed, unit="uA/cm2") for seed in (1, 2)
     )
     others = {"dendrite_current": dendrite.sweeps[0].current}
-    both = dataclasses.replace(soma, sweeps=[dataclasses.replace(soma.sweeps[0], others=others)])
+    sweep = dataclasses.replace(soma.sweeps[0], others=others)
+    both = dataclasses.replace(soma, sweeps=[sweep], site="soma")
     return predict(truth, both).to_recording(observe=SIGNALS)
 
 
@@ -40,7 +41,7 @@ def test_gradient_with_three_signals_matches_finite_differences(truth, recording
     for direction in np.random.default_rng(0).normal(size=(3, len(point))):
         direction[len(loss.names) :] = 0
         up, down = (loss.linearize(point + size * direction).cost for size in (1e-7, -1e-7))
-        assert gradient @ direction == pytest.approx((up - down) / 2e-7, rel=1e-4)
+        assert float(gradient @ direction) == pytest.approx(float(up - down) / 2e-7, rel=1e-4)
 
 
 def test_dendritic_and_calcium_conductances_are_recovered(truth, recording, tmp_path):

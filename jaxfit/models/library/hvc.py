@@ -39,14 +39,14 @@ def hvc() -> Neuron:
                           linear(12, 5, 50), log(18, 2, 50), log(110, 10, 400))
     # fmt: on
     channels = [
-        Channel("leak", log(0.11, 0.005, 0.6), linear(-69, -100, -50)),
+        Channel("leak", log(0.11, 0.005, 0.6), linear(-80, -100, -50)),
         Channel("nat", log(75, 5, 300), linear(50, 20, 65), [nat_m, nat_h]),
-        Channel("nap", log(0.08, 0.002, 0.5), "nat.reversal", [nap_m]),
+        Channel("nap", log(0.06, 0.002, 0.4), "nat.reversal", [nap_m]),
         Channel("k1", log(27, 1, 150), linear(-86, -110, -70), [k1_m]),
         Channel("k2", log(5, 0.05, 50), "k1.reversal", [k2_m, Gate("h", k2_h)]),
         Channel("k3", log(0.9, 0.01, 5), "k1.reversal", [k3_m]),
         GHKChannel("cal", log(1.2, 0.01, 10), [cal_m]),
-        GHKChannel("cat", log(0.8, 0.01, 6), [cat_m, Gate("h", cat_h)]),
+        GHKChannel("cat", log(0.5, 0.01, 4), [cat_m, Gate("h", cat_h)]),
         Channel("hcn", log(0.14, 0.002, 2), linear(-39, -50, -15), [hcn_h]),
     ]
     return Neuron("hvc", [Compartment("soma", channels, 1.0)], area=log(6500, 1000, 100000))

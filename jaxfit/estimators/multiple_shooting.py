@@ -1,0 +1,29 @@
+"""Multiple shooting (Bock and Plitt 1984)."""
+
+from jaxfit.estimators.adaptive_sampling import Sampling
+from jaxfit.estimators.noise_regularization import NoiseRegularization
+from jaxfit.estimators.path_fit import FIRM, LOOSE, TIGHT, PathFit
+from jaxfit.estimators.task import Estimate, Task
+from jaxfit.optimize.problem import LONGEST_STEP
+from jaxfit.optimize.segments import Segments
+
+
+def multiple_shooting(
+    task: Task,
+    *,
+    search: bool = True,
+    segment: int = 16,
+    step: float = LONGEST_STEP,
+    threshold: float | None = None,
+    stride: int = 4,
+    noise_amplitude: float = 0.0,
+    noise_draws: int = 2,
+) -> Estimate:
+    """Segments of `segment` steps start from free states, and the gaps between them are closed."""
+    noise = NoiseRegularization(noise_amplitude, noise_draws)
+    fit = PathFit(task, Segments(segment), Sampling(threshold, stride, step), search)
+    fit.begin(LOOSE, noise)
+    fit.tighten(FIRM)
+    fit.tighten(TIGHT, last=True)
+    fit.enforce()
+    return fit.estimate()

@@ -1,0 +1,139 @@
+"""Multiple shooting: each segment runs freely from a state of its own, all under one `vmap`."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfit._compile import compiled
+from jaxfit.errors import InputError
+from jaxfit.models.equations import Equations
+from jaxfit.optimize.links import Links, Rows, pack, state_scales, unpack
+from jaxfit.optimize.mesh import Steps
+from jaxfit.optimize.sensitivity import Sensitivity, columns, differentiate
+from jaxfit.optimize.trajectory import Carry, Offsets, Path, Setting, follow
+
+# Steps adapt to an abrupt model only in the second, which reverse mode cannot differentiate.
+_FIXED, _ADAPTING = Setting(substeps=1), Setting(substeps=np.int64(1))
+_LONGEST = 10_000
+
+
+@dataclass(frozen=True)
+class Segments:
+    steps: int
+    nodes: int = 1
+    controls: int = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.steps, int | np.integer) or not 1 <= self.steps <= _LONGEST:
+            raise InputError(f"A segment has {self.steps} steps; give 1 to {_LONGEST:,}.")
+
+    def rows(
+        self,
+        equations: Equations,
+        signals: tuple[str, ...],
+        values: Array,
+        slopes: Array,
+        windows: np.ndarray,
+        links: Links,
+        weight: float,
+    ) -> Rows:
+        found = _linearize(equations, signals, values, slopes, windows, links, weight)
+        residual, by_states, by_parameters = map(np.asarray, found)
+        return Rows(residual, by_states, lambda: by_parameters)
+
+
+def segment_residuals(
+    equations: Equations,
+    signals: tuple[str, ...],
+    values: Array,
+    windows: Array,
+    links: Links,
+    weight: float,
+) -> Array:
+    """For each segment, the weighted gap to the next and then its weighted misses of the data."""
+
+    def one(window: Array, link: Links) -> Array:
+        _, path = _run(equations, signals, values, _FIXED, window[0], link)
+        return _factors(equations, link, weight) * _unweighted(equations, path, window[1])
+
+    return jax.vmap(one)(windows, links)
+
+
+def _steps(link: Links) -> Steps:
+    """The segment's steps, and a last one that brings the staggered gates level with the core."""
+
+    def closed(field: Array) -> Array:
+        return jnp.concatenate([field, jnp.zeros_like(field[:1])])
+
+    dt, weight = closed(link.dt), closed(link.weight)
+    gate_dt, target = (dt + jnp.roll(dt, 1)) / 2, closed(link.target[1:])
+    return Steps(gate_dt, dt, dt, 0 * dt, closed(link.injected), target, weight, 0 * weight)
+
+
+def _no_offsets(start: Carry) -> Offsets:
+    return Offsets(jnp.zeros_like(start.core), jnp.zeros_like(start.gates), jnp.zeros(()))
+
+
+def _run(
+    equations: Equations,
+    signals: tuple[str, ...],
+    values: Array,
+    setting: Setting,
+    node: Array,
+    link: Links,
+) -> tuple[Carry, Path]:
+    core, gates = unpack(equations, node)
+    gates = jnp.where((gates < 0) | (gates > 1), jnp.clip(gates, 0, 1), gates)
+    start = Carry(core, gates, gates, jnp.zeros(len(signals)))
+    steps = jax.tree.map(lambda field: field[:-1], _steps(link))
+    coefficients = equations.coefficients(values)
+    end, path = follow(equations, signals, coefficients, _no_offsets(start), setting, start, steps)
+    last = Path(end.core, end.level_gates, end.residual)
+    return start, jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), path, last)
+
+
+def _unweighted(equations: Equations, path: Path, following: Array) -> Array:
+    gap = pack(equations, path.core[-1], path.gates[-1]) - following
+    return jnp.concatenate([gap, path.residual[:-1].ravel()])
+
+
+def _factors(equations: Equations, link: Links, weight: float) -> Array:
+    stiffness = jnp.sqrt(weight * link.rate[0] / jnp.maximum(link.dt.sum(), 1e-12))
+    return jnp.concatenate([stiffness * state_scales(equations), jnp.sqrt(link.weight).ravel()])
+
+
+@compiled("signals")
+def _linearize(
+    equations: Equations,
+    signals: tuple[str, ...],
+    values: Array,
+    slopes: Array,
+    windows: Array,
+    links: Links,
+    weight: float,
+) -> tuple[Array, Array, Array]:
+    target, n_core = columns(equations).target, len(equations.core_names)
+    # The columns of the initial offsets serve for the segment's own starting state.
+    seeds = (target == len(values) + np.arange(windows.shape[-1])[:, None]).astype(float)
+    opening = Sensitivity(
+        tuple(seeds[:n_core]), tuple(seeds[n_core:]), (0 * seeds[0],) * len(signals)
+    )
+    to_box = (target[:, None] == np.arange(len(values))) @ slopes
+
+    def one(window: Array, link: Links) -> tuple[Array, Array, Array]:
+        start, path = _run(equations, signals, values, _ADAPTING, window[0], link)
+        system = (equations, signals, equations.coefficients(values), _no_offsets(start))
+        end, misses = differentiate(*system, _ADAPTING, start, path, opening, _steps(link))
+        factors = _factors(equations, link, weight)
+        jacobian = factors[:, None] * jnp.concatenate(
+            [jnp.stack([*end.core, *end.gates]), misses[:-1].reshape(-1, len(target))]
+        )
+        by_following = -factors[:, None] * np.eye(len(factors), len(seeds))
+        felt = (np.arange(len(seeds)) < n_core) | ((window[0] >= 0) & (window[0] <= 1))
+        by_states = jnp.concatenate([felt * jacobian[:, seeds.argmax(axis=1)], by_following], 1)
+        return factors * _unweighted(equations, path, window[1]), by_states, jacobian @ to_box
+
+    return jax.vmap(one)(windows, links)
