@@ -53,8 +53,8 @@ class _Builder:
         )
         for cylinder in cylinders(model):
             self._add_cylinder(cylinder)
-        everything = [nml.Include(segment_groups=g.id) for g in self.morphology.segment_groups]
-        self.morphology.segment_groups.append(nml.SegmentGroup(id="all", includes=everything))
+        everything = [nml.Member(segments=one.id) for one in self.morphology.segments]
+        self.morphology.segment_groups.append(nml.SegmentGroup(id="all", members=everything))
 
     def _id(self, words: str) -> str:
         return self.names.new(f"{self.name}_{words}")
@@ -65,8 +65,9 @@ class _Builder:
         self.membrane.specific_capacitances.append(
             nml.SpecificCapacitance(f"{decimal(cylinder.capacitance)}uF_per_cm2", group)
         )
-        self.membrane.init_memb_potentials.append(
-            nml.InitMembPotential(f"{decimal(cylinder.initial_voltage)}mV", group)
+        # Children come first, because in NEURON setting one also sets its parent.
+        self.membrane.init_memb_potentials.insert(
+            0, nml.InitMembPotential(f"{decimal(cylinder.initial_voltage)}mV", group)
         )
         self.inside.resistivities.append(
             nml.Resistivity(f"{decimal(cylinder.resistivity)}ohm_cm", group)
@@ -110,12 +111,13 @@ class _Builder:
             id=len(segments), name=cylinder.name, parent=link, proximal=proximal, distal=distal
         )
         segments.append(segment)
-        group = nml.SegmentGroup(
-            id=f"{cylinder.name}_section",
-            neuro_lex_id=_UNBRANCHED_SECTION,
-            members=[nml.Member(segments=segment.id)],
+        members = [nml.Member(segments=segment.id)]
+        # jNeuroML makes a section of the first group, and puts properties only on the second kind.
+        section = nml.SegmentGroup(
+            id=f"{cylinder.name}_section", neuro_lex_id=_UNBRANCHED_SECTION, members=members
         )
-        self.morphology.segment_groups.append(group)
+        group = nml.SegmentGroup(id=f"{cylinder.name}_membrane", members=members)
+        self.morphology.segment_groups += [section, group]
         return str(group.id)
 
     def _add_channel(

@@ -31,13 +31,14 @@ def decimal(number: float) -> str:
 
 NMODL = Language(
     dict(zip(COMPARISONS, ("<", "<=", ">", ">=", "==", "!="), strict=True)),
-    {"abs": "fabs"},
+    {"abs": "fabs({})"},
     repr,
     "-{}",
 )
 LEMS = Language(
     dict(zip(COMPARISONS, (".lt.", ".leq.", ".gt.", ".geq.", ".eq.", ".neq."), strict=True)),
-    {"bounded_exp": "exp"},
+    # jNeuroML cannot translate abs for NEURON.
+    {"bounded_exp": "exp({})", "abs": "sqrt(({}) ^ 2)"},
     decimal,
     "0 - {}",
 )
@@ -94,7 +95,7 @@ def program(formula: Formula, language: Language, names: Mapping[str, str]) -> P
             sign, strength = _INFIX[term.name]
             left = text(first, _ATOM if term.name == "pow" else strength)
             return f"{left} {sign} {text(others[0], strength + 1)}", strength
-        return f"{language.functions.get(term.name, term.name)}({text(first)})", _ATOM
+        return language.functions.get(term.name, term.name + "({})").format(text(first)), _ATOM
 
     result = text(formula)
     return Program(statements, result, {term for term in uses if isinstance(term, str)})

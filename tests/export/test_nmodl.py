@@ -1,0 +1,76 @@
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxfit.export.write import export_model
+from jaxfit.models.equations import Equations, value_vector
+from jaxfit.recordings import stimuli
+from jaxfit.simulation.inputs import starting_state
+from jaxfit.simulation.predict import predict, state_names
+
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+NRNIVMODL = shutil.which("nrnivmodl", path=PATH)
+pytestmark = pytest.mark.skipif(
+    not (NRNIVMODL and importlib.util.find_spec("neuron")), reason="NEURON is not installed"
+)
+STEP = 0.001
+
+
+def run(*command, folder):
+    done = subprocess.run(
+        list(map(str, command)),
+        cwd=folder,
+        env=os.environ | {"PATH": PATH},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def rest(model):
+    equations = Equations(model, model.current_unit)
+    state = starting_state(model, equations, value_vector(model), np.zeros(len(equations.sites)))
+    return state_names(equations, state) | {"electrode": 0.0}
+
+
+def crossings(voltage, dt, level=-20.0):
+    before = np.flatnonzero((voltage[:-1] < level) & (voltage[1:] >= level))
+    return dt * (before + (level - voltage[before]) / (voltage[before + 1] - voltage[before]))
+
+
+def test_neuron_gives_the_same_spikes(case, tmp_path):
+    folder, sweep = tmp_path / "exported", case.stimulus.sweeps[0]
+    export_model(case.model, folder)
+    run(NRNIVMODL, "-incflags", "-O0", folder=folder)
+    np.save(folder / "current.npy", sweep.current)
+    driver = Path(__file__).with_name("run_in_neuron.py")
+    run(sys.executable, driver, folder, sweep.dt, STEP, folder=tmp_path)
+    theirs = dict(np.load(folder / "response.npz"))
+    ours = predict(case.model, case.stimulus, [rest(case.model)]).sweeps[0]
+
+    expected, found = (crossings(v, sweep.dt) for v in (ours.voltage, theirs["voltage"]))
+    assert len(found) == len(expected) >= 5
+    print(f"{len(found)} spikes, at most {np.abs(found - expected).max():.2g} ms apart")
+    assert np.abs(found - expected).max() < 0.1
+    assert np.median(np.abs(theirs["voltage"] - ours.voltage)) < 0.01
+    for name, row in ours.signals.items():
+        if name != "electrode":
+            other = theirs[name] * (1e3 if name.endswith("calcium") else 1)
+            assert other[0] == pytest.approx(row[0], abs=1e-9)
+            assert np.mean(np.abs(other - row)) < 2e-3 * np.ptp(row), name
+    assert theirs["name"] == ascii(case.model.name)
+
+    if case.model.name == "rvlm":
+        printed = run(sys.executable, "cell.py", 4, folder=folder)
+        stepped = predict(case.model, stimuli.steps(4, start=100, stop=600, duration=700))
+        times = json.loads(printed[printed.rindex("[") :])
+        assert times == pytest.approx(crossings(stepped.voltage, 0.02).tolist(), abs=0.1)
+        assert times
