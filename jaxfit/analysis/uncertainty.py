@@ -21,20 +21,32 @@ class Uncertainty(NamedTuple):
     independent_samples: float
 
 
-def uncertainty(loss: Loss, point: Point) -> Uncertainty:
-    """σ² τ (JᵀJ)⁻¹, with τ the residuals' integrated autocorrelation and initial states free."""
+class Information(NamedTuple):
+    # About every unknown in the unit box.
+    matrix: np.ndarray
+    correlation_samples: float
+    independent_samples: float
+
+
+def information(loss: Loss, point: Point) -> Information:
+    """JᵀJ / (σ² τ), with τ the residuals' integrated autocorrelation."""
     residuals = [
         _per_sample(segment.position, path.residual[:, 0], segment.weight[:, 0])
         for segment, path in zip(loss.segments, loss.paths(point), strict=True)
     ]
     samples = sum(np.count_nonzero(row) for row in residuals) * len(loss.signals)
     correlation = autocorrelation_time(residuals)
-    independent = max(samples / correlation, 1.0)
+    independent = float(max(samples / correlation, 1.0))
     cost, _, curvature = loss.linearize(point)
-    information = np.asarray(curvature) * independent / (2 * max(float(cost), 1e-16))
-    n_free = len(loss.space.free)
-    in_box = bounded_inverse(information)[:n_free, :n_free]
-    return Uncertainty(in_own_units(loss.space, point, in_box), correlation, independent)
+    matrix = np.asarray(curvature) * independent / (2 * max(float(cost), 1e-16))
+    return Information(matrix, correlation, independent)
+
+
+def uncertainty(loss: Loss, point: Point) -> Uncertainty:
+    """The free parameters' covariance, with the initial states unknown too."""
+    matrix, *counts = information(loss, point)
+    in_box = bounded_inverse(matrix)[: len(loss.names), : len(loss.names)]
+    return Uncertainty(in_own_units(loss.space, point, in_box), *counts)
 
 
 def bounded_inverse(information: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
-"""The default method: search with the voltage clamped, then release it as far as the model allows."""
+"""The default method: search with the voltage clamped, then release it as far as will hold."""
 
 import dataclasses
 
 import numpy as np
 
 from jaxfit.estimators.exact import exact_fit
+from jaxfit.estimators.necessity import channel_needs
 from jaxfit.estimators.predictive import predictive_fit
 from jaxfit.estimators.search import clamped_search
 from jaxfit.estimators.task import Estimate, Task
@@ -16,4 +17,6 @@ def auto(task: Task, *, search: bool = True) -> Estimate:
     estimate, route = exact_fit(task, point), "exact"
     if estimate is None:
         estimate, route = predictive_fit(task, point), "predictive"
-    return dataclasses.replace(estimate, details={**estimate.details, "route": route})
+    task.monitor.keep(lambda: estimate.model)
+    details = {"route": route, "channels": channel_needs(task, estimate.model)}
+    return dataclasses.replace(estimate, details={**estimate.details, **details})

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from jaxfit.analysis.uncertainty import uncertainty
+from jaxfit.analysis.uncertainty import information
 from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.monitor import barrier_weights, point_for
 from jaxfit.estimators.search import EXCERPT_MS, redraw_channels
+from jaxfit.estimators.settling import settle
 from jaxfit.estimators.shooting import free_run_fit, least_squares_estimate
 from jaxfit.estimators.task import Estimate, Task
-from jaxfit.optimize.loop import Descent, minimize
+from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.losses import block_pull
 from jaxfit.optimize.mesh import Segment
@@ -31,7 +31,7 @@ _WORK = 8e6
 def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
     """The least-squares fit of whole sweeps, or None if the model is too far from the cell."""
     limit = (_MODEL_ERROR + 1.2 * task.noise) ** 2
-    excerpts = informative_excerpts(task.problem.traces, EXCERPT_MS)
+    excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
     coarse = [adaptive(excerpt, fine=0.02, coarse=0.2) for excerpt in excerpts]
     for block in _BLOCKS_MS:
         loss = _in_blocks(task, coarse, [one.dt for one in excerpts], block)
@@ -41,11 +41,14 @@ def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
         point = best.point
         if best.cost > limit:
             return None
-    loss, best = _release(task, point)
+    blocked, (loss, best) = loss, _release(task, point)
     if best.cost > limit:
         return None
-    if best.cost > _EXACT**2 and uncertainty(loss, best.point).correlation_samples > _STRUCTURED:
-        loss, best = _search_again(task, loss, best)
+    if best.cost > _EXACT**2:
+        # The coarse mesh will do where noise hides its error.
+        if information(loss, best.point).correlation_samples > _STRUCTURED:
+            blocked = _whole_in_blocks(task, _BLOCKS_MS[1])
+        loss, best = _search_again(task, blocked, loss, best)
     return least_squares_estimate(task, loss, best)
 
 
@@ -70,22 +73,17 @@ def _release(task: Task, point: np.ndarray) -> tuple[Loss, Descent]:
     return free_run_fit(task, point)
 
 
-def _search_again(task: Task, loss: Loss, best: Descent) -> tuple[Loss, Descent]:
-    """A structured residual may be a weak channel that the coarse search could not resolve."""
-    fine = _whole_in_blocks(task, _BLOCKS_MS[1])
+def _search_again(task: Task, fine: Loss, loss: Loss, best: Descent) -> tuple[Loss, Descent]:
+    """Look for a weak channel that the clamped search could not resolve."""
     budget = int(_WORK / (len(fine.names) * sum(len(one.dt) for one in fine.segments)))
     if budget < 2:
         return loss, best
+    stopped = task.monitor.stopped
 
-    def refit(start: np.ndarray, barriers: tuple[float, ...] = (0.12, 4e-4)) -> Descent:
+    def refit(start: np.ndarray, barriers: tuple[float, ...] = (0.03, 4e-4)) -> Descent:
         for barrier in barriers:
-            found = minimize(
-                fine,
-                point_for(fine, start),
-                steps=40,
-                tolerance=2e-3,
-                barrier=barrier_weights(fine, barrier),
-                on_step=lambda _: task.monitor.stopped.is_set(),
+            found = settle(
+                fine, start, barrier, steps=40, tolerance=2e-3, on_step=lambda _: stopped.is_set()
             )
             start = found.point
         return found
@@ -94,6 +92,6 @@ def _search_again(task: Task, loss: Loss, best: Descent) -> tuple[Loss, Descent]
         before = refit(best.point, (4e-4,))
         after, count = redraw_channels(task, fine, before, refit, budget, 12, _EXACT**2)
         entry.update(residual=after.cost**0.5, steps=count)
-    if after.cost > 0.999 * before.cost:
+    if after is before:
         return loss, best
     return min((loss, best), _release(task, after.point), key=lambda pair: pair[1].cost)

@@ -7,15 +7,11 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxfit.estimators.settling import barrier_weights, point_for, settle  # noqa: F401
 from jaxfit.models.neuron import Neuron
-from jaxfit.optimize.loop import Descent, minimize
+from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss
-
-# The barrier weight of all initial states together. It holds them near the settled state unless
-# the data object, and like every barrier it fades as the fit becomes exact.
-_STATE_BARRIER = 10.0
 
 
 class Progress(NamedTuple):
@@ -62,7 +58,7 @@ class Monitor:
     def descend(
         self, name: str, loss: Loss, point: np.ndarray, barrier: float, **options: Any
     ) -> Descent:
-        """`minimize` as a stage of its own."""
+        """`settle` as a stage of its own."""
 
         def on_step(best: Descent) -> bool:
             self.keep(lambda: loss.model_at(best.point))
@@ -70,25 +66,6 @@ class Monitor:
             return self.stopped.is_set()
 
         with self.stage(name, options.get("steps", 100)) as entry:
-            weights = barrier_weights(loss, barrier)
-            best = minimize(
-                loss, point_for(loss, point), barrier=weights, on_step=on_step, **options
-            )
+            best = settle(loss, point, barrier, on_step=on_step, **options)
             entry.update(residual=best.cost**0.5, steps=best.steps, converged=best.converged)
         return best
-
-
-def point_for(loss: Loss, point: ArrayLike) -> np.ndarray:
-    """`point`, with settled initial states if it has none that fit this loss."""
-    point, fresh = np.asarray(point), loss.start()
-    if len(point) == len(fresh):
-        return point
-    fresh[: len(loss.names)] = point[: len(loss.names)]
-    return fresh
-
-
-def barrier_weights(loss: Loss, total: float) -> np.ndarray:
-    """Share a barrier of weight `total` among the free parameters."""
-    weights = np.full(len(loss.start()), min(0.3, _STATE_BARRIER * total) / len(loss.segments))
-    weights[: len(loss.names)] = total / max(len(loss.names), 30)
-    return weights

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfit._parallel import parallel_map
 from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.monitor import barrier_weights, point_for
+from jaxfit.estimators.settling import barrier_weights, point_for
 from jaxfit.estimators.task import Task
 from jaxfit.optimize.loop import Descent, minimize
 from jaxfit.optimize.loss import Loss
@@ -20,20 +20,22 @@ from jaxfit.optimize.trajectory import Setting
 EXCERPT_MS = 4000.0
 _SMOOTHING_MS = 0.4
 # A heavy barrier at first draws any start towards mid-range, past most local minima.
-_BARRIERS = (1.2, 0.12, 0.012)
+_BARRIERS = (1.2, 0.12)
 _STARTS = 4
 _PATIENCE = 8
 # Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
 # a time limit gives the same answer on every machine.
-_WORK = 8e6
+_WORK = 5e6
 _MOST_DESCENTS = 40
-# An improvement in log(cost) smaller than this is the same minimum again.
-_GAIN = 3e-3
+# Another minimum must lower log(cost) by this much to displace the one in hand. On real cells a
+# smaller gain comes from channels swapping roles, and predicts no better.
+_CLEAR_GAIN = 0.15
+_SAME_MINIMUM = 5e-4
 
 
 def clamped_search(task: Task) -> np.ndarray:
     """The best point found for the free parameters, in the unit box."""
-    excerpts = informative_excerpts(task.problem.traces, EXCERPT_MS)
+    excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
     segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
     setting = Setting(_SMOOTHING_MS, outlier_scale=2.0 + 3 * task.noise)
     loss = task.problem.loss(segments, [1.0] * len(segments), setting)
@@ -42,17 +44,18 @@ def clamped_search(task: Task) -> np.ndarray:
     budget = min(_MOST_DESCENTS, max(_STARTS, budget))
     with task.monitor.stage("clamped search", budget) as entry:
         if task.informed:
-            best, count = _descend(task, loss, task.start, _BARRIERS[-1:]), 1
+            best, count = _descend(task, loss, task.start, (0.012,)), 1
         else:
             starts = [task.start, *task.random.uniform(0.05, 0.95, (_STARTS - 1, size))]
             found = parallel_map(lambda start: _descend(task, loss, start, _BARRIERS), starts)
-            best = min(found, key=lambda descent: descent.value)
+            best = min(found, key=lambda one: one.value - _CLEAR_GAIN * (one is found[0]))
             best, count = redraw_channels(
                 task,
                 loss,
                 best,
                 lambda at: _descend(task, loss, at, _BARRIERS[1:]),
                 budget - _STARTS,
+                gain=_CLEAR_GAIN,
             )
             count += _STARTS
         entry.update(residual=best.cost**0.5, steps=count)
@@ -67,6 +70,7 @@ def redraw_channels(
     budget: int,
     patience: int = _PATIENCE,
     good_enough: float = 0.0,
+    gain: float = _SAME_MINIMUM,
 ) -> tuple[Descent, int]:
     """Draw one channel's parameters afresh, refit, and keep what improves on `best`."""
     owners = [_owner(name, loss) for name in loss.names]
@@ -80,12 +84,18 @@ def redraw_channels(
         for _ in range(2):
             queue = queue or list(task.random.permutation(channels))
             redrawn = np.flatnonzero(np.array(owners) == queue.pop())
-            start = best.point[: len(owners)].clip(0.02, 0.98)
+            start = best.point[: len(owners)].copy()
+            # A parameter pressed against a bound is often what holds a wrong minimum in place.
+            start[np.abs(start - 0.5) > 0.48] = 0.5
+            if not count + len(starts) and (start != best.point[: len(owners)]).any():
+                starts.append(np.r_[start, best.point[len(owners) :]])
+                continue
             start[redrawn] = task.random.uniform(0.1, 0.9, len(redrawn))
             starts.append(start)
         found = min(parallel_map(refit, starts), key=lambda descent: descent.value)
-        count, misses = count + 2, 0 if found.value < best.value - _GAIN else misses + 2
-        best = min(best, found, key=lambda descent: descent.value)
+        count, misses = count + 2, misses + 2
+        if found.value < best.value - gain:
+            best, misses = found, 0
         task.monitor.report(count, best.cost**0.5)
     return best, count
 

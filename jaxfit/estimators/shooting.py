@@ -1,6 +1,7 @@
 """Single shooting: least squares on the free-running model."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from jaxfit.estimators.search import clamped_search
 from jaxfit.estimators.task import Estimate, Task, estimate_at
 from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss
+from jaxfit.optimize.mesh import Segment
 from jaxfit.optimize.trajectory import Setting
 
 # So light that the answer is the least-squares one, yet it keeps unknowns off the very bounds.
@@ -22,9 +24,11 @@ def shooting(task: Task, *, search: bool = True, steps: int = 100) -> Estimate:
     return least_squares_estimate(task, loss, best)
 
 
-def free_run_fit(task: Task, point: np.ndarray, steps: int = 60) -> tuple[Loss, Descent]:
+def free_run_fit(
+    task: Task, point: np.ndarray, steps: int = 60, segments: Sequence[Segment] | None = None
+) -> tuple[Loss, Descent]:
     """Fit whole sweeps with fourth-order steps, and with finer ones if the data are that clean."""
-    segments = task.problem.whole()
+    segments = task.problem.whole() if segments is None else segments
     for substeps in (1, 3):
         loss = task.problem.loss(segments, setting=Setting(substeps=substeps))
         name = "whole window" if substeps == 1 else "whole window, fine steps"

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxfit.analysis.uncertainty import uncertainty
+from jaxfit.estimators.holdout import Holdout, hold_out
 from jaxfit.estimators.monitor import Monitor
 from jaxfit.models.equations import State
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.problem import Problem
-from jaxfit.recordings import Recording
+from jaxfit.recordings import Recording, find_spikes
+from jaxfit.recordings.features import USUAL_SPIKE, SpikeShape, spike_shape
 from jaxfit.recordings.spikes import noise_level
 from jaxfit.simulation.predict import NamedState, state_names
 
@@ -43,6 +45,19 @@ class Task:
     def noise(self) -> float:
         """The white noise in the recorded voltage, in mV."""
         return float(np.mean([noise_level(one.observed[:, 0]) for one in self.problem.traces]))
+
+    @functools.cached_property
+    def spike(self) -> SpikeShape:
+        """The recorded spike, or a usual one if there is none."""
+        return spike_shape([(t.observed[:, 0], t.dt) for t in self.problem.traces]) or USUAL_SPIKE
+
+    @functools.cached_property
+    def spike_count(self) -> int:
+        return sum(len(find_spikes(one.observed[:, 0], one.dt)) for one in self.problem.traces)
+
+    @functools.cached_property
+    def holdout(self) -> Holdout:
+        return hold_out(self.problem.traces)
 
 
 @dataclass(frozen=True, eq=False)

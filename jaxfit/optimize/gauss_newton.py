@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 # A step covers at most this share of the distance to a bound.
 _TOWARDS_BOUND = 0.9
@@ -31,7 +31,9 @@ class GaussNewton(optax.GradientTransformationExtraArgs):
     """Marks an optimizer whose `update` needs `value` and `curvature`."""
 
 
-def gauss_newton(damping: float = 1.0, max_step: float = 0.2) -> GaussNewton:
+def gauss_newton(
+    damping: float = 1.0, max_step: float = 0.2, stiffness: ArrayLike = 1.0
+) -> GaussNewton:
     """Levenberg-Marquardt for a vector in the unit box.
 
     Call `update(gradient, state, point, value=..., curvature=...)`. Each call judges the previous
@@ -39,7 +41,7 @@ def gauss_newton(damping: float = 1.0, max_step: float = 0.2) -> GaussNewton:
 
     Neuron models have long curved valleys, where a good step along the floor lands on the wall.
     So a step that did not help is first corrected from where it landed, and only then undone and
-    tried again with more damping.
+    tried again with more damping. `stiffness` multiplies the damping of each coordinate.
     """
 
     def init(point: Any) -> GaussNewtonState:
@@ -48,7 +50,7 @@ def gauss_newton(damping: float = 1.0, max_step: float = 0.2) -> GaussNewton:
     def update(
         gradient: Any, state: Any, point: Any = None, *, value: Any, curvature: Any, **_: Any
     ) -> tuple[Array, GaussNewtonState]:
-        return _update(state, point, value, gradient, curvature, max_step)
+        return _update(state, point, value, gradient, curvature, max_step, stiffness)
 
     return GaussNewton(init, update)
 
@@ -70,6 +72,7 @@ def _update(
     gradient: Array,
     curvature: Array,
     max_step: float,
+    stiffness: ArrayLike,
 ) -> tuple[Array, GaussNewtonState]:
     usable = jnp.isfinite(value + gradient.sum() + curvature.sum())
     better = usable & (value < state.value)
@@ -90,7 +93,8 @@ def _update(
         return jax.tree.map(lambda a, b: jnp.where(take_new, a, b), new, tuple(state[:4]))
 
     origin, _, slope, bend = choose(better | correct)
-    step = _bounded_step(origin, slope, bend + damping * (1 + 9 * correct) * jnp.eye(len(point)))
+    ridge = damping * (1 + 9 * correct) * stiffness * jnp.eye(len(point))
+    step = _bounded_step(origin, slope, bend + ridge)
     longest = jnp.max(jnp.abs(step))
     # A step that had to be shortened would otherwise be proposed again after a rejection.
     damping *= jnp.where(correct, 1.0, jnp.clip(longest / max_step, 1, 3))

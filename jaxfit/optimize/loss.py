@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxfit._parallel import parallel_map
 from jaxfit.models.equations import Equations
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize import kernels
-from jaxfit.optimize.mesh import Page, Segment, Steps, paginate, unpaginate
+from jaxfit.optimize.mesh import PREAMBLE, Page, Segment, Steps, paginate, unpaginate
 from jaxfit.optimize.sensitivity import columns
 from jaxfit.optimize.space import Space, decode
 from jaxfit.optimize.trajectory import Path, Setting
@@ -107,6 +107,26 @@ class Loss:
             )
 
         return parallel_map(follow, range(len(self.segments)))
+
+    def initial_gates(self, point: Point) -> np.ndarray:
+        """Shaped (segments, distinct gates)."""
+        values, locals_ = decode(self.space, point)
+        rows = []
+        for local, opening, pages in zip(locals_, self._openings, self._pages, strict=True):
+            first = pages[0]._replace(count=jax.device_put(np.int64(1)))
+            _, path = kernels.trace(
+                *self._system, values, local, self.setting, opening.carry, first
+            )
+            rows.append(
+                np.asarray(path.gates)[0, PREAMBLE - 1, list(self.equations.distinct_gates)]
+            )
+        return np.array(rows)
+
+    def with_setting(self, **changes: float) -> "Loss":
+        changed = replace(self, setting=self.setting._replace(**changes))
+        # The pages do not depend on the setting.
+        vars(changed).update(_pages=self._pages, _openings=self._openings)
+        return changed
 
     @functools.cached_property
     def total_weight(self) -> float:

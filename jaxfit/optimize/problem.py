@@ -46,7 +46,7 @@ class Problem:
         drift: float = 0.0,
     ) -> Loss:
         """A loss on these segments; with no `pulls`, each runs freely from its initial state."""
-        smoothing, outlier_scale, substeps = setting or Setting()
+        smoothing, outlier_scale, substeps, settled_share = setting or Setting()
         return Loss(
             self.model,
             self.equations,
@@ -54,7 +54,7 @@ class Problem:
             self.space._replace(reach=np.append(self.space.reach[:-1], drift)),
             tuple(segments),
             [0.0] * len(segments) if pulls is None else pulls,
-            Setting(float(smoothing), float(outlier_scale), int(substeps)),
+            Setting(float(smoothing), float(outlier_scale), int(substeps), float(settled_share)),
         )
 
     def whole(self) -> list[Segment]:

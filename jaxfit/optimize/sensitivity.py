@@ -28,6 +28,7 @@ from jaxfit.optimize.trajectory import (
     move_core,
     observe,
     pulled,
+    survival,
 )
 from jaxfit.simulation.steps import relax_gates
 
@@ -128,9 +129,10 @@ def differentiate(
     gates = jnp.concatenate([start.gates[None], path.gates[:-1]])
 
     relaxed, *by_inputs = _gate_partials(equations, values, core, gates, steps.gate_dt)
-    by_gate, by_v, by_calcium, *by_kinetics = by_inputs
+    kept = survival(steps, setting)
+    by_gate, by_v, by_calcium, *by_kinetics = (kept * partial for partial in by_inputs)
     # An offset that pushes a gate out of [0, 1] is reflected, which turns its derivatives round.
-    kicked = relaxed + steps.kick * offsets.gates[np.array(distinct, dtype=int), None]
+    kicked = kept * relaxed + steps.kick * offsets.gates[np.array(distinct, dtype=int), None]
     felt = jnp.where((kicked < 0) | (kicked > 1), -1.0, 1.0)
     by_core = _core_partials(equations, signals, values, offsets.bias, core, path.gates, steps)
 

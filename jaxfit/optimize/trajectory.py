@@ -21,6 +21,8 @@ class Setting(NamedTuple):
     outlier_scale: Any = 1e9
     # 0 takes second-order steps; n takes n fourth-order steps in place of each.
     substeps: Any = 0
+    # 1 if a segment's gates start at their settled values plus offsets; 0 if at the offsets alone.
+    settled_share: Any = 1.0
 
 
 class Offsets(NamedTuple):
@@ -90,6 +92,11 @@ def pulled(
     ]
 
 
+def survival(steps: Steps, setting: Setting) -> Array:
+    """The share of each gate's value that outlasts a step's kick."""
+    return 1 - steps.kick * (1 - setting.settled_share)
+
+
 def reflected(gates: Array) -> Array:
     """Fold gates back into [0, 1]. Clipping would leave a stray offset with no gradient."""
     return jnp.where(gates < 0, -gates, jnp.where(gates > 1, 2 - gates, gates))
@@ -113,7 +120,7 @@ def follow(
     def second_order(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:
         gates = advance_gates(equations, values.kinetics, State(*carry[:2]), step.gate_dt)
         core = move_core(equations, signals, values.membrane, carry.core, gates, offsets.bias, step)
-        gates = reflected(gates + step.kick * offsets.gates)
+        gates = reflected(gates * survival(step, setting) + step.kick * offsets.gates)
         return jnp.stack(core) + step.kick * offsets.core, gates, gates
 
     def fourth_order(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:

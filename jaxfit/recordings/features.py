@@ -22,6 +22,9 @@ class SpikeShape(NamedTuple):
     width: float
 
 
+USUAL_SPIKE = SpikeShape(threshold=-42.0, peak=25.0, trough=-60.0, width=1.3)
+
+
 class Passive(NamedTuple):
     """A leaky capacitor that best explains the voltage between spikes."""
 

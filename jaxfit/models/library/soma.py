@@ -10,24 +10,31 @@ from jaxfit.models.kinetics import AlphaBeta, Rate, Tanh
 from jaxfit.models.neuron import Neuron
 from jaxfit.models.parameter import Parameter
 from jaxfit.recordings import Recording
-from jaxfit.recordings.features import Passive, SpikeShape, passive_membrane, spike_shape
+from jaxfit.recordings.features import (
+    USUAL_SPIKE,
+    Passive,
+    SpikeShape,
+    passive_membrane,
+    spike_shape,
+)
 
 Bounds = tuple[float, float]
-_USUAL_SPIKE = SpikeShape(threshold=-42.0, peak=25.0, trough=-60.0, width=1.3)
 _USUAL_MEMBRANE = Passive(capacitance=0.08, tau=20.0, rest=-68.0)
 _CALCIUM_REVERSAL = 120.0
+# Slow gates need this much data, in ms. Given less, they fit the drift of one sweep and predict worse.
+_SLOW_MS = 10_000.0
 
 
 def soma(recordings: Sequence[Recording] = ()) -> Neuron:
     """General model for real cells; its bounds adapt to the cell's size, rest and spike shape."""
     sweeps = [s for one in recordings if one.clamp == "current" for s in one.sweeps]
     sweeps = [s for s in sweeps if s.voltage is not None and s.current is not None]
-    spike = (sweeps and spike_shape([(s.voltage, s.dt) for s in sweeps])) or _USUAL_SPIKE
+    spike = (sweeps and spike_shape([(s.voltage, s.dt) for s in sweeps])) or USUAL_SPIKE
     membrane = (sweeps and passive_membrane(sweeps)) or _USUAL_MEMBRANE
     leak = (1 / (30 * membrane.tau), 3 / membrane.tau)
     channels = [
         Channel("leak", _log(*leak), _linear(membrane.rest - 35, membrane.rest + 25)),
-        *_spiking_channels(spike),
+        *_spiking_channels(spike, slow=sum(len(s) * s.dt for s in sweeps) >= _SLOW_MS),
         *_subthreshold_channels(spike.threshold),
     ]
     dendrite = Compartment(
@@ -46,27 +53,31 @@ def soma(recordings: Sequence[Recording] = ()) -> Neuron:
     )
 
 
-def _spiking_channels(spike: SpikeShape) -> list[Channel]:
+def _spiking_channels(spike: SpikeShape, slow: bool) -> list[Channel]:
     v, width = spike.threshold, max(spike.width, 0.2)
     m = _gate("m", 3, (v - 15, v + 20), (5, 35), (0.01, 0.3 * width), (0.01, width))
     h = _gate("h", 1, (v - 30, v + 20), (-30, -5), (0.05 * width, 2 * width), (0.5, 60))
     n = _gate("n", 4, (v - 20, v + 40), (8, 50), (0.1 * width, 4 * width), (0.1, 30))
     opening = Rate("sigmoid", _log(0.003, 2), _linear(v + 5, max(spike.peak, v + 15)), 4.0)
     u = Gate("u", AlphaBeta(opening, Rate("exponential", _log(2e-3, 0.3), -60.0, 1e3)))
-    return [
-        Channel("nat", _log(3, 600), _linear(spike.peak + 2, spike.peak + 45), [m, h]),
+    s = _gate("s", 1, (v - 25, v + 40), (-40, -5), (5, 500), (20, 5000))
+    w = _gate("w", 1, (v, v + 45), (4, 20), (5, 500), (30, 5000))
+    sodium = [m, h, s] if slow else [m, h]
+    channels = [
+        Channel("nat", _log(3, 600), _linear(spike.peak + 2, spike.peak + 45), sodium),
         Channel("k", _log(0.5, 300), _linear(-115, -60), [n]),
         Channel("kahp", _log(0.01, 30), "k.reversal", [u]),
     ]
+    return [*channels, Channel("kslow", _log(1e-3, 10), "k.reversal", [w])] if slow else channels
 
 
 def _subthreshold_channels(v: float) -> list[Channel]:
     persistent = _gate("m", 1, (v - 20, v + 15), (4, 25), (0.03, 5))
     a = _gate("a", 4, (v - 35, v + 25), (8, 50), (0.1, 5), (0.1, 20))
-    b = _gate("b", 1, (v - 55, v), (-30, -5), (1, 100), (2, 500))
-    p = _gate("p", 1, (v - 20, v + 35), (5, 35), (1, 100), (3, 500))
-    q = _gate("q", 2, (v - 35, v + 10), (5, 30), (0.2, 5), (0.3, 30))
-    r = _gate("r", 1, (v - 55, v - 5), (-25, -4), (3, 100), (5, 600))
+    b = _gate("b", 1, (v - 55, v), (-30, -5), (3, 100), (5, 500))
+    p = _gate("p", 1, (v - 20, v + 35), (5, 30), (3, 100), (10, 500))
+    q = _gate("q", 2, (v - 35, v + 10), (5, 30), (0.4, 5), (0.5, 30))
+    r = _gate("r", 1, (v - 55, v - 5), (-25, -4), (6, 100), (10, 600))
     z = _gate("z", 1, (-110, -60), (-35, -5), (3, 300), (10, 3000))
     rectifier = _gate("m", 1, (-120, -60), (-40, -8), (0.1, 10))
     return [
