@@ -119,9 +119,10 @@ def _derivative(system: _System, polynomial: Any) -> Any:
 
 
 def _taylor_invariants(system: _System) -> list[Any]:
-    """The output's derivatives at the start of a step from closed gates, over the first non-zero."""
+    """The output's derivatives as a step from closed gates begins, over the first non-zero."""
     closed = [(state, 0) for state in system.states]
-    coefficients, derivative = [], system.output
+    coefficients: list[Any] = []
+    derivative = system.output
     while derivative and len(coefficients) < len(system.parameters) + 2:
         at_start = derivative.subs(closed) if closed else derivative
         if at_start or coefficients:

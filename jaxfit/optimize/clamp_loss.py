@@ -49,7 +49,7 @@ class ClampLoss:
 
     def locate(self, model: Neuron) -> np.ndarray:
         values = self.model.values | model.values
-        point = self.space.locate([values[name] for name in self.equations.names])
+        point = self.space.locate(np.array([values[name] for name in self.equations.names]))
         return np.clip(point, 1e-6, 1 - 1e-6)
 
     def model_at(self, point: Point) -> Neuron:
@@ -66,7 +66,7 @@ class ClampLoss:
             carry, miss = _accumulate(self.equations, self._space, point, carry, block)
             misses.append(miss)
         cost, gradient, curvature = (np.asarray(part) / self._energy for part in carry[2])
-        return Linearization(cost, 2 * gradient, 2 * curvature), misses  # type: ignore[arg-type]
+        return Linearization(cost, 2 * gradient, 2 * curvature), misses
 
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row of `points`: <model, model> and <model, data>, over <data, data>."""
@@ -98,7 +98,7 @@ def _miss(
 
 @compiled()
 def _accumulate(
-    equations: Equations, space: Space, point: Array, carry: Any, block: Mesh
+    equations: Equations, space: Space, point: Point, carry: Any, block: Mesh
 ) -> tuple[Any, Array]:
     state, tangents, (cost, gradient, curvature) = carry
 
@@ -106,7 +106,7 @@ def _accumulate(
         run = functools.partial(_miss, equations, space, mesh=block)
         return jax.jvp(run, (point, state), (direction, tangent))
 
-    pushed = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(point)), tangents)
+    pushed = jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(space.free)), tangents)
     (state, miss), (tangents, jacobian) = pushed
     sums = (cost + miss @ miss, gradient + jacobian @ miss, curvature + jacobian @ jacobian.T)
     return (state, tangents, sums), miss

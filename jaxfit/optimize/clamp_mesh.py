@@ -24,13 +24,13 @@ class Mesh(NamedTuple):
 
 class Bins(NamedTuple):
     first: np.ndarray
-    count: np.ndarray
+    size: np.ndarray
 
     def mean(self, row: np.ndarray) -> np.ndarray:
         """Exact wherever `row` is level, so that a step stays one step."""
         origin = row[self.first]
-        rises = np.add.reduceat(row - np.repeat(origin, self.count), self.first)
-        return origin + rises / self.count
+        rises = np.add.reduceat(row - np.repeat(origin, self.size), self.first)
+        return origin + rises / self.size
 
 
 def growing_bins(sweep: Sweep) -> Bins:
@@ -57,15 +57,15 @@ def _sweep_mesh(equations: Equations, sweep: Sweep, binned: bool) -> Mesh:
     (command, holding), kept = command_of(sweep), kept_samples(sweep)
     bins = growing_bins(sweep) if binned else Bins(np.arange(len(sweep)), np.ones(len(sweep), int))
     # Each bin is the way to its middle, where it meets the data, and the way on from there.
-    lead = sweep.dt * (bins.count - 1) / 2
+    lead = sweep.dt * (bins.size - 1) / 2
     duration = np.column_stack([lead, lead + sweep.dt]).ravel()
     lasting = duration > 0
-    pieces = np.where(bins.count > 1, 2, step_count(sweep.dt, clamp.COUPLED_STEP))
+    pieces = np.where(bins.size > 1, 2, step_count(sweep.dt, clamp.COUPLED_STEP))
     voltage, pieces = (np.repeat(row, 2)[lasting] for row in (bins.mean(command), pieces))
     nodes, where = clamp.lay_out(equations, voltage, duration[lasting], holding, pieces)
     middles = where[np.cumsum(lasting)[1::2] - 1]
     current, weight = np.zeros((2, len(nodes.span)))
     current[middles] = bins.mean(np.where(kept, np.asarray(sweep.current), 0.0))
-    weight[middles] = bins.count * kept[bins.first]
+    weight[middles] = bins.size * kept[bins.first]
     needed = (weight > 0) | (nodes.span > 0)
     return Mesh(clamp.Nodes(*(row[needed] for row in nodes)), current[needed], weight[needed])

@@ -65,7 +65,7 @@ def family_figure(run: Simulation) -> Figure:
     pairs = [(run.stimulus.sweeps[index], run.sweeps[index]) for index in chosen]
     spans = [(-np.inf, np.inf), *_close_up(run)]
     figure = style.new_figure(6.5)
-    frame = style.Frame(across=0.3)
+    frame = style.Frame(across=0.3, down=0.32)
     grid = style.panels(
         figure, 3, len(spans), frame, sharex="col", sharey="row", height_ratios=(1, 4, 1.2)
     )
@@ -92,7 +92,7 @@ def family_figure(run: Simulation) -> Figure:
         bottom.margins(x=0)
     for line, label in zip(grid[1, -1].lines, ("recorded", "model"), strict=False):
         line.set_label(label)
-    grid[1, -1].legend(frameon=False, fontsize=9, loc="upper right")
+    style.legend(grid[1, -1])
     unit = style.unit(run.stimulus.current_unit)
     labels = ("Command (mV)", f"Current ({unit})", f"Residual ({unit})")
     for axes, label in zip(grid[:, 0], labels, strict=True):

@@ -93,7 +93,7 @@ def follow(
 
 
 @compiled()
-def gate_curves(equations: Equations, values: Array, voltage: Array) -> tuple[Array, Array]:
+def gate_curves(equations: Equations, values: Array, voltage: Any) -> tuple[Array, Array]:
     """Steady states and time constants, shaped (gates, voltages), without calcium."""
     return _curves(equations, equations.coefficients(values), voltage)
 

@@ -105,7 +105,7 @@ class Simulation:
     def write_csv(
         self, path: PathLike, *, details: bool = False, noise: float = 0.0, seed: int = 0
     ) -> None:
-        """Write the stimulus and every compartment's voltage; with `details`, gates and currents."""
+        """Write the stimulus and the response; with `details`, gates and currents too."""
         voltages = [name for name in self.sweeps[0].signals if name.endswith("_voltage")]
         site = self.stimulus.site or voltages[0].removesuffix("_voltage")
         others = tuple(name for name in voltages if name != f"{site}_voltage")

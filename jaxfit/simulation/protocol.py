@@ -95,7 +95,7 @@ def holds(sweep: Sweep) -> list[Step]:
 
 
 def family_steps(recordings: Sequence[Recording]) -> list[Step]:
-    """The test steps: where sweeps with one holding level first part, or else where they leave it."""
+    """The test steps: where sweeps of one holding level first part, or else leave that level."""
     steps = []
     for recording in recordings:
         levels = [command_of(sweep)[1] for sweep in recording.sweeps]

@@ -25,8 +25,10 @@ class Exponentials(NamedTuple):
     error: np.ndarray
 
 
-def exponential_fits(family: Family) -> Exponentials:
-    rows = np.transpose([_exponential_fit(family, step) for step in range(len(family.level))])
+def exponential_fits(family: Family, *guesses: np.ndarray) -> Exponentials:
+    """Search for each trace's time constants, or refine the best of some guesses at them."""
+    own = [[np.log(one[:, step]) for one in guesses] for step in range(len(family.level))]
+    rows = np.transpose([_exponential_fit(family, *pair) for pair in enumerate(own)])
     return Exponentials(rows[:-2], rows[-2], rows[-1])
 
 
@@ -50,7 +52,7 @@ def steady_columns(family: Family) -> np.ndarray:
     return family.acting_on(lambda curves: np.r_[curves.g, curves.steady.ravel()])
 
 
-def _exponential_fit(family: Family, step: int) -> np.ndarray:
+def _exponential_fit(family: Family, step: int, guesses: list[np.ndarray]) -> np.ndarray:
     """A product of gates decays at each sum of multiples of their rates; the sizes are linear."""
     time, root = family.time[step], np.sqrt(family.weight[step])
     dt, count = family.dt[step], family.count[step][:, None]
@@ -85,11 +87,12 @@ def _exponential_fit(family: Family, step: int) -> np.ndarray:
                 best = min(best, found.x, key=cost)
         return best
 
-    promising = sorted(starts, key=cost)[:_STARTS]
+    promising = sorted(guesses or starts, key=cost)[:_STARTS]
     best = refined(promising, promising[0])
-    # A sum or a multiple of the rates can pass for one of them, and one gate for the other.
-    shifts = np.log([2, 1 / 2, 1 / 5])[:, None, None] * np.eye(len(best))
-    aliases = [*(best + shifts).reshape(-1, len(best))]
-    best = refined([best[::-1], *aliases, *(one[::-1] for one in aliases if is_uneven)], best)
+    if not guesses:
+        # A sum or a multiple of the rates can pass for one of them, and one gate for the other.
+        shifts = np.log([2, 1 / 2, 1 / 5])[:, None, None] * np.eye(len(best))
+        aliases = [best, *(best + shifts).reshape(-1, len(best))]
+        best = refined([*aliases[1:], *(one[::-1] for one in aliases if is_uneven)], best)
     to_asymptote = np.linalg.pinv(basis(best), rcond=1e-10)[0]
     return np.r_[np.exp(best), size * to_asymptote @ target, np.linalg.norm(to_asymptote)]

@@ -21,7 +21,7 @@ from jaxfit.estimators.voltage_clamp.time_constants import (
     with_laws,
 )
 
-_STARTS, _CANDIDATES = 6, 3
+_STARTS, _CANDIDATES, _ROUNDS = 6, 3, 2
 
 
 class Decomposed(NamedTuple):
@@ -39,7 +39,7 @@ def decomposition(task: Task, *, leak: str = "model", blank: float = 0.0) -> Est
     estimate = with_laws(family, best.point, best.found, best.converged)
     unmet = [one for one in check_protocol(family.task.recordings, estimate.model) if not one.met]
     warnings = tuple(f"{one.finding} {one.advice}" for one in unmet)
-    return dataclasses.replace(estimate, warnings=warnings)
+    return dataclasses.replace(estimate, warnings=estimate.warnings + warnings)
 
 
 def decompose(family: Family, fits: Exponentials) -> Decomposed:
@@ -48,10 +48,10 @@ def decompose(family: Family, fits: Exponentials) -> Decomposed:
     With slopes of equal size, for one, the two gates can trade their midpoints.
     """
     monitor, columns = family.task.monitor, steady_columns(family)
-    weight = 1 / (fits.error * max(np.linalg.norm(fits.asymptote / fits.error), 1e-12))
 
     def misses(point: np.ndarray) -> np.ndarray:
-        return weight * (family.settled(family.curves(point)) - fits.asymptote)
+        size = max(np.linalg.norm(fits.asymptote / fits.error), 1e-12)
+        return (family.settled(family.curves(point)) - fits.asymptote) / (fits.error * size)
 
     def with_traces(point: np.ndarray, converged: bool) -> Decomposed:
         curves = family.curves(point)
@@ -69,5 +69,12 @@ def decompose(family: Family, fits: Exponentials) -> Decomposed:
     with monitor.stage("time constants", _CANDIDATES) as entry:
         tried = [with_traces(point, found.success) for point, found in candidates[:_CANDIDATES]]
         best = min(tried, key=lambda one: one.cost)
+        # Those time constants rescue exponential fits that went astray, and so their asymptotes.
+        for _ in range(_ROUNDS):
+            before, fits = fits, exponential_fits(family, fits.tau, best.found.tau)
+            if np.allclose(fits.asymptote, before.asymptote, rtol=1e-7, atol=0):
+                break
+            point, found = solve(misses, best.point, columns, evaluations=300)
+            best = min(best, with_traces(point, found.success), key=lambda one: one.cost)
         entry.update(residual=family.rms(best.cost), steps=len(tried))
     return best

@@ -1,6 +1,6 @@
 """Least squares on all traces at once: from many starts on binned data, then on every sample."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,9 +72,9 @@ def polished(
 
 
 def _descend(task: Task, loss: ClampLoss, point: np.ndarray) -> Descent:
-    stop: Callable[[Descent], bool] = lambda best: (  # noqa: E731
-        best.cost < _EXACT / 100 or task.monitor.stopped.is_set()
-    )
+    def stop(best: Descent) -> bool:
+        return best.cost < _EXACT / 100 or task.monitor.stopped.is_set()
+
     for barrier, tolerance in ((0.05, 1e-2), (2e-4, 2e-4)):
         found = minimize(
             loss, point, steps=80, tolerance=tolerance, barrier=barrier / len(point), on_step=stop

@@ -1,4 +1,4 @@
-"""A family of steps and one channel's closed-form response, for the methods that go step by step."""
+"""A family of steps and one channel's closed-form response, for the step-by-step methods."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -124,7 +124,7 @@ class Family:
         self.weight = count * (np.arange(self.bins.max()) < self.bins[:, None])
         for leak in (one for one in self.model.channels.values() if not one.gates):
             drive = self.level - float(leak.reversal_potential())
-            current -= (factor * np.asarray(leak.open_conductance(self.level)) * drive)[:, None]  # type: ignore[arg-type]
+            current -= (factor * np.asarray(leak.open_conductance(self.level)) * drive)[:, None]
         self.scale = max(float(np.abs(current).max()), 1e-300)
         self.current = current / self.scale
         self.drive = factor * (self.level - reversal) / self.scale
@@ -167,9 +167,9 @@ def _binned(step: Step) -> np.ndarray:
     """The time since the step began, the current, and the number of samples, for each bin."""
     part = step.sweep.slice(step.first, step.stop)
     bins, kept = growing_bins(part), kept_samples(part)
-    time = part.dt * (bins.first + (bins.count - 1) / 2)
+    time = part.dt * (bins.first + (bins.size - 1) / 2)
     current = bins.mean(np.where(kept, np.asarray(part.current), 0.0))
-    return np.stack([time, current, bins.count])[:, kept[bins.first]]
+    return np.stack([time, current, bins.size])[:, kept[bins.first]]
 
 
 def _only_channel(model: Neuron, equations: Equations) -> Channel:

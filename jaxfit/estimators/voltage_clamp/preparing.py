@@ -36,7 +36,7 @@ def prepared(task: Task, leak: str, blank: float, series_resistance: float | str
         )
     if kept < 2 * free + 10:
         raise InputError(
-            f"Only {kept} samples are left to fit; narrow the mask or the blank, or widen the window."
+            f"Only {kept} samples are left to fit; mask or blank less, or widen the window."
         )
     return dataclasses.replace(
         task, model=_with_leak(model, recordings, leak), recordings=recordings

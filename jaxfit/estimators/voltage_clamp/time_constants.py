@@ -1,5 +1,6 @@
 """Time constants at each step's voltage, and the model's own law through them."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,9 @@ from jaxfit.estimators.task import Estimate
 from jaxfit.estimators.voltage_clamp.conventional import Exponentials
 from jaxfit.estimators.voltage_clamp.family import Curves, Family, solve
 
-_GRID, _LAW_STARTS = 8, 6
+_AFAR, _LAW_STARTS = 10, 20
+# A cost, in squared standard errors, that no other start could usefully better.
+_LAW_FITS = 1e-3
 # No time constant is trusted beyond this share of itself, and no steady state beyond the second.
 _TAU_FLOOR, _STEADY_ERROR = 0.01, 1e-3
 # A time constant whose logarithm has this standard error is not reported.
@@ -40,13 +43,11 @@ def per_step(family: Family, curves: Curves, starts: Sequence[np.ndarray]) -> Ti
             own = np.broadcast_to(np.exp(np.clip(log_tau, -20, 20))[:, None], tau.shape)
             return family.misses(curves._replace(tau=own), [step])
 
-        # An exponential fit misses a gate whose term is faint, so a coarse grid adds a start.
-        span = np.log([family.dt[step], family.time[step, -1]])
-        grid = map(np.array, itertools.product(np.linspace(*span, _GRID), repeat=len(tau)))
-        own_starts = [np.log(one[:, step]) for one in starts]
-        own_starts.append(min(grid, key=lambda one: np.sum(misses(one) ** 2)))
-        fits = [least_squares(misses, one, method="lm", max_nfev=90) for one in own_starts]
-        best = min(fits, key=lambda one: one.cost)
+        descend = functools.partial(least_squares, misses, method="lm", max_nfev=90)
+        best = min((descend(np.log(one[:, step])) for one in starts), key=lambda one: one.cost)
+        # An exponential fit misses a gate whose term is faint, so each starts again from afar.
+        shifts = np.log(_AFAR) * np.vstack([np.eye(len(tau)), -np.eye(len(tau))])
+        best = min(best, *map(descend, best.x + shifts), key=lambda one: one.cost)
         tau[:, step] = np.exp(np.clip(best.x, -20, 20))
         error[:, step] = standard_errors(best.jac, 2 * best.cost / family.bins[step])
     return TimeConstants(tau, error)
@@ -70,7 +71,15 @@ def with_laws(
     with monitor.stage("time-constant laws", len(family.powers)) as entry:
         for gate in range(len(family.powers)):
             point = _fit_law(family, point, gate, target, found)
-        entry.update(residual=family.rms(family.cost(family.curves(point))))
+        cost = family.cost(family.curves(point))
+        entry.update(residual=family.rms(cost))
+    apart = family.cost(target._replace(tau=found.tau))
+    if cost > max(4 * apart, 1e-4 * np.sum(family.weight * family.current**2)):
+        warnings += (
+            "The model's time-constant curves miss those of the single steps, which raises the "
+            f"error from {family.rms(apart):.2g} to {family.rms(cost):.2g}. "
+            "Try the method auto, or other kinetics.",
+        )
     return Estimate(
         family.model_at(point),
         converged,
@@ -93,10 +102,12 @@ def _fit_law(
         ]
 
     columns = family.acting_on(lambda curves: curves.tau[gate])
-    draws = np.where(
-        columns, family.task.random.uniform(0.1, 0.9, (_LAW_STARTS, len(point))), point
-    )
-    rough = [solve(misses, start, columns, evaluations=25) for start in (point, *draws)]
+    draws = family.task.random.uniform(0.1, 0.9, (_LAW_STARTS, len(point)))
+    rough = []
+    for start in (point, *np.where(columns, draws, point)):
+        rough.append(solve(misses, start, columns, evaluations=30))
+        if rough[-1][1].cost < _LAW_FITS:
+            break
     return solve(misses, min(rough, key=lambda one: one[1].cost)[0], columns, evaluations=200)[0]
 
 
