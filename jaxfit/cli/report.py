@@ -28,13 +28,16 @@ def report(
     if predict is None and (given := reading.keywords()):
         flag = next(iter(given)).replace("_", "-")
         raise InputError(f"--{flag} describes a recording to predict; add --predict FILE.")
+    from jaxfit.ensembles.storage import INDEX as ENSEMBLE_INDEX
     from jaxfit.report.write import write_report
     from jaxfit.results.result import load
     from jaxfit.results.storage import INDEX
     from jaxfit.simulation.protocol import mask_transients
 
-    result, prediction = load(folder), None
     folder = folder.parent if folder.name == INDEX else folder
+    if (folder / ENSEMBLE_INDEX).is_file():
+        return _report_ensemble(folder, predict)
+    result, prediction = load(folder), None
     check_writable(folder)
     if predict is not None:
         # The model runs from the start of each sweep, to enter the window in the right state.
@@ -50,3 +53,13 @@ def report(
         if reading.window:
             prediction = prediction.window(start, end)
     say(f"Wrote {write_report(result, folder, prediction)}.")
+
+
+def _report_ensemble(folder: Path, predict: Path | None) -> None:
+    from jaxfit.ensembles.collection import load_ensemble
+    from jaxfit.report.ensemble import write_ensemble_report
+
+    if predict is not None:
+        raise InputError(f"{folder} holds an ensemble; score its base fit with jaxfit predict.")
+    write_ensemble_report(load_ensemble(folder), folder / "report.html")
+    say(f"Wrote {folder / 'report.html'}.")

@@ -24,12 +24,14 @@ from jaxfit.results.result import Result
 Scores = Mapping[str, Any]
 
 
-def fit_section(traces: Sequence[Trace]) -> Section:
+def fit_section(result: Result, traces: Sequence[Trace]) -> Section:
     text = (
         "The model runs freely: it is given the stimulus and a state to start in, and never the "
         "recorded voltage. Ticks mark spikes. The error is faint near spikes, where it runs off "
         "its axis. Currents are outward positive."
     )
+    if result.details.get("refitted_on_all"):
+        text += " The part marked as held out was added to the fit in its last stage."
     return Section("Data and fit", [text], [overview(traces, typical(traces))])
 
 
@@ -58,6 +60,8 @@ def score_sections(result: Result, predicted: Scores) -> list[Section]:
             " The held-out part did not enter the loss, but it chose the stage at which the fit "
             "stopped, so another recording is a stricter test."
         )
+    if result.details.get("refitted_on_all"):
+        text += " After it was scored, the model was refitted on all the data, and is drawn so."
     return [Section("Scores", [text], table=rows)] if len(rows) > 1 else []
 
 

@@ -22,9 +22,10 @@ def verdict(result: Result, predicted: Scores | None = None) -> tuple[Tone, list
     """A headline, and the sentences that back it. `predicted` scores another recording."""
     tone, headline = _headline(result, predicted)
     sentences = [headline, result.message]
-    held_out = result.scores.get("held_out")
+    held_out, refitted = result.scores.get("held_out"), result.details.get("refitted_on_all")
     if comparison := _comparison(held_out):
-        sentences.append(f"On a part of the data that the fit left out, the model {comparison}")
+        when = "Before a last refit on all the data, on" if refitted else "On"
+        sentences.append(f"{when} a part that the fit left out, the model {comparison}")
     if comparison := _comparison(predicted):
         sentences.append(f"On the other recording, the model {comparison}")
     elif result.converged and not held_out and not _at_noise(result):

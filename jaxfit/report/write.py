@@ -29,7 +29,7 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
         first, *others = special("voltage_clamp").sections(result, runs)
     else:
         traces = traces_of(runs, result.details.get("held_out", ()))
-        first = contents.fit_section(traces)
+        first = contents.fit_section(result, traces)
         others = contents.response_sections(result, traces)
         others += contents.mechanism_sections(result, traces)
     sections = [first, *added, *contents.score_sections(result, predicted), *others]
