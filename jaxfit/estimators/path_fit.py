@@ -63,7 +63,7 @@ class PathFit:
         """Refit at a larger weight. If the path then leaves the data, the fit ends before that."""
         if self.on_data:
             before = self.loss.point, self.loss.states
-            barrier, steps = (FINAL_BARRIER, 30) if last else (_BARRIER, 10)
+            barrier, steps = (FINAL_BARRIER, 60) if last else (_BARRIER, 10)
             self._stage(name or f"model weight {weight:g}", weight, barrier, steps)
             if not self.on_data:
                 self.loss.point, self.loss.states = before

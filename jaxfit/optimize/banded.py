@@ -3,9 +3,11 @@
 Neighbouring links share one node, so the work and the memory are linear in the number of links.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from jaxfit.optimize.links import Rows
@@ -14,83 +16,82 @@ from jaxfit.optimize.links import Rows
 _RIDGE = 1e-6
 
 
+class Reduced(NamedTuple):
+    """The problem in the parameters alone, when the states follow them to first order."""
+
+    # The change in the best states per change in each parameter.
+    response: np.ndarray
+    # JᵀJ and Jᵀr.
+    curvature: np.ndarray
+    gradient: np.ndarray
+    # Of each page, after the states' own step.
+    residuals: list[np.ndarray]
+
+
 class BandedSystem:
-    """JᵀJ and Jᵀr by the states, for `pages` of links whose first unknowns are `stride` apart."""
+    """JᵀJ and Jᵀr by `size` states.
 
-    def __init__(self, pages: Sequence[Rows], stride: int):
-        self._pages, self._stride = pages, stride
-        width = pages[0].by_states.shape[2]
-        self.size = stride * sum(len(page.residual) for page in pages) + width - stride
-        # band[i, d] is the entry d places below the diagonal in column i.
-        self.band, self.gradient = np.zeros((self.size + stride, width)), self._zeros(1)
-        self.cost = float(sum(np.vdot(page.residual, page.residual) for page in pages))
-        for first, page in self._placed():
+    Each page comes with the index of its first link's first unknown; its further links begin
+    `stride` unknowns apart.
+    """
+
+    def __init__(self, pages: Sequence[tuple[int, Rows]], stride: int, size: int):
+        self._pages, self._stride, self._size = pages, stride, size
+        width = max(page.by_states.shape[2] for _, page in pages)
+        band, gradient = self._zeros(width), self._zeros(1)
+        for first, page in pages:
             transposed = page.by_states.swapaxes(1, 2)
-            self._add(self.band, first, _diagonals(transposed @ page.by_states.copy()))
-            self._add(self.gradient, first, transposed @ page.residual[..., None])
-        self.band, self.gradient = self.band[: self.size], self.gradient[: self.size, 0]
-        self.band[:, 0] += _RIDGE
+            self._add(band, first, _diagonals(transposed @ page.by_states.copy()))
+            self._add(gradient, first, transposed @ page.residual[..., None])
+        band[:, 0] += _RIDGE
+        # band[i, d] is the entry d places below the diagonal in column i.
+        self.band, self.gradient = band[:size], gradient[:size, 0]
+        self.cost = float(sum(np.vdot(page.residual, page.residual) for _, page in pages))
 
-    def add_to_node(self, place: slice, jacobian: np.ndarray, residual: np.ndarray) -> None:
-        """Add residuals that depend on the unknowns of one node only."""
-        self.band[place, : jacobian.shape[1]] += _diagonals((jacobian.T @ jacobian)[None])[0]
-        self.gradient[place] += residual @ jacobian
+    def solve(self) -> np.ndarray | None:
+        """The Newton step in the states, or None if there is none."""
+        self._factor, failure = lapack.dpbtrf(self.band.T, lower=1)
+        self._step = self._divided(-self.gradient)
+        return self._step if not failure and np.isfinite(self._step).all() else None
 
-    def border(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """JᵀJ between states and parameters; then JᵀJ and Jᵀr by the parameters alone."""
-        border, corner, gradient = None, np.zeros(()), np.zeros(())
-        for first, page in self._placed():
-            jacobian = page.by_parameters()
-            _, rows, n_free = jacobian.shape
-            border = self._zeros(n_free) if border is None else border
-            self._add(border, first, page.by_states[:, :rows].swapaxes(1, 2) @ jacobian)
-            flat = jacobian.reshape(-1, n_free)
-            corner = corner + flat.T @ flat
-            gradient = gradient + page.residual[:, :rows].ravel() @ flat
-        assert border is not None
-        return border[: self.size], corner, gradient
+    def border(self, by_parameters: Sequence[np.ndarray]) -> np.ndarray:
+        """JᵀJ between the states and the parameters, given each page's Jacobian by the latter."""
+        border = self._zeros(by_parameters[0].shape[2])
+        for (first, page), jacobian in zip(self._pages, by_parameters, strict=True):
+            leading = page.by_states[:, : jacobian.shape[1]]
+            self._add(border, first, leading.swapaxes(1, 2) @ jacobian)
+        return border[: self._size]
 
-    def residual_after(self, step: np.ndarray) -> np.ndarray:
-        """Each link's residuals, to first order, once the states have moved by `step`."""
-        width = self.band.shape[1]
-        windows = np.lib.stride_tricks.sliding_window_view(step, width)[:: self._stride, :, None]
-        moved = [
-            page.by_states @ windows[first // self._stride :][: len(page.residual)]
-            for first, page in self._placed()
-        ]
-        return np.concatenate([one.residual for one in self._pages]) + np.concatenate(moved)[..., 0]
+    def reduced(self) -> Reduced:
+        """Eliminate the states. Call `solve` first."""
+        by_parameters = [page.by_parameters() for _, page in self._pages]
+        response = -self._divided(self.border(by_parameters))
+        moves = np.ascontiguousarray(np.column_stack([response, self._step]))
+        products, residuals = np.zeros((moves.shape[1],) * 2), []
+        # The Schur complement would be shorter, but under a large weight it cancels to noise.
+        for (first, page), jacobian in zip(self._pages, by_parameters, strict=True):
+            count, _, width = page.by_states.shape
+            windows = sliding_window_view(moves[first:], width, axis=0)[:: self._stride][:count]
+            rows = page.by_states @ windows.swapaxes(1, 2)
+            rows[:, : jacobian.shape[1], :-1] += jacobian
+            rows[..., -1] += page.residual
+            flat = rows.reshape(-1, moves.shape[1])
+            products += flat.T @ flat
+            residuals.append(rows[..., -1].copy())
+        return Reduced(response, products[:-1, :-1], products[-1, :-1], residuals)
+
+    def _divided(self, right: np.ndarray) -> np.ndarray:
+        return lapack.dpbtrs(self._factor, right, lower=1)[0]
 
     def _zeros(self, columns: int) -> np.ndarray:
-        return np.zeros((self.size + self._stride, columns))
-
-    def _placed(self) -> Iterator[tuple[int, Rows]]:
-        first = 0
-        for page in self._pages:
-            yield first, page
-            first += self._stride * len(page.residual)
+        return np.zeros((self._size + 2 * self._stride, columns))
 
     def _add(self, whole: np.ndarray, first: int, blocks: np.ndarray) -> None:
-        count, width, _ = blocks.shape
+        count, width, columns = blocks.shape
         stride = self._stride
         view = whole[first : first + (count + 1) * stride].reshape(count + 1, stride, -1)
-        view[:-1] += blocks[:, :stride]
-        view[1:, : width - stride] += blocks[:, stride:]
-
-
-class Cholesky:
-    """The factor L of a symmetric band, with LLᵀ equal to it."""
-
-    def __init__(self, band: np.ndarray):
-        self._factor, failure = lapack.dpbtrf(band.T, lower=1)
-        self.exists = failure == 0
-
-    def forward(self, right: np.ndarray) -> np.ndarray:
-        """L⁻¹ right."""
-        return lapack.dtbtrs(self._factor, right, uplo="L")[0]
-
-    def backward(self, right: np.ndarray) -> np.ndarray:
-        """L⁻ᵀ right."""
-        return lapack.dtbtrs(self._factor, right, uplo="L", trans="T")[0]
+        view[:-1, : min(width, stride), :columns] += blocks[:, :stride]
+        view[1:, : max(width - stride, 0), :columns] += blocks[:, stride:]
 
 
 def _diagonals(matrices: np.ndarray) -> np.ndarray:

@@ -78,10 +78,11 @@ class MultipleShootingLoss:
         values, slopes, windows = self._decode(point)
         model = self._problem.equations, self._problem.signals, values, slopes
         rows = self._form.rows(*model, np.asarray(windows), self._links, self._weight)
-        system = BandedSystem([rows], len(self._span))
-        border, corner, gradient = system.border()
+        system = BandedSystem([(0, rows)], len(self._span), self._centre.size)
+        border, flat = system.border([rows.by_parameters()]), np.vstack(rows.by_parameters())
+        corner, gradient = flat.T @ flat, rows.residual.ravel() @ flat
         diagonals = system.band.T, -np.arange(system.band.shape[1])
-        lower = sparse.dia_array(diagonals, shape=(system.size,) * 2).toarray()
+        lower = sparse.dia_array(diagonals, shape=(len(border),) * 2).toarray()
         curvature = np.block([[corner, border.T], [border, lower + np.tril(lower, -1).T]])
         scale = np.r_[np.ones(len(self.names)), np.tile(self._span, len(self._centre))]
         parts = (

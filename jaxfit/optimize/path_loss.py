@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfit._parallel import parallel_map
-from jaxfit.optimize.banded import BandedSystem, Cholesky
+from jaxfit.optimize.banded import BandedSystem
 from jaxfit.optimize.links import Links, Rows, Transcription, chain, state_scales
 from jaxfit.optimize.loss import Linearization, Point
 from jaxfit.optimize.mesh import Segment
@@ -40,17 +40,14 @@ class Errors(NamedTuple):
 class _Iterate(NamedTuple):
     states: np.ndarray
     system: BandedSystem
-    factor: Cholesky
-    # L⁻¹ Jᵀr, whose square is what a Newton step promises.
-    pull: np.ndarray
+    # The Newton step, its length in mV, and the cost that it promises.
     step: np.ndarray
-    # The length of that step, in mV.
     reach: float
-    cost: float
+    least_cost: float
 
     @property
-    def least_cost(self) -> float:
-        return max(self.cost - self.pull @ self.pull, 0.0)
+    def cost(self) -> float:
+        return self.system.cost
 
 
 class _Solved(NamedTuple):
@@ -58,14 +55,11 @@ class _Solved(NamedTuple):
 
     point: np.ndarray
     states: np.ndarray
-    factor: Cholesky
-    # L⁻¹ JᵀJ between states and parameters.
-    coupling: np.ndarray
+    response: np.ndarray
     residual: np.ndarray
 
     def states_at(self, point: np.ndarray) -> np.ndarray:
-        step = self.factor.backward(self.coupling @ (point - self.point))
-        return self.states - step.reshape(self.states.shape)
+        return self.states + (self.response @ (point - self.point)).reshape(self.states.shape)
 
 
 class PathLoss:
@@ -149,14 +143,9 @@ class PathLoss:
             found, cost = self._settle(values, slopes, self._guess(point))
             if found is None:
                 return Linearization(np.inf, 0 * point, np.eye(len(point)))  # type: ignore[arg-type]
-            border, corner, gradient = found.system.border()
-            for rows, residual, by_node, by_point in self._priors(values, slopes, found.states):
-                border[rows] += by_node.T @ by_point
-                corner, gradient = corner + by_point.T @ by_point, gradient + residual @ by_point
-            coupling = found.factor.forward(border)
-            gradient, curvature = gradient - found.pull @ coupling, corner - coupling.T @ coupling
-        residual = found.system.residual_after(found.step.ravel())
-        self._last = _Solved(point, found.states + found.step, found.factor, coupling, residual)
+            response, curvature, gradient, residuals = found.system.reduced()
+        residual = np.concatenate(residuals[: len(self._pages)])
+        self._last = _Solved(point, found.states + found.step, response, residual)
         self._last_cost, scale = cost, 1 / self.total_weight
         return Linearization(cost * scale, 2 * scale * gradient, 2 * scale * curvature)  # type: ignore[arg-type]
 
@@ -208,26 +197,24 @@ class PathLoss:
             )
 
         pages = parallel_map(rows, range(len(self._pages)))
-        system = BandedSystem(pages, nodes * states.shape[1])
-        cost = system.cost
-        for place, residual, by_node, _ in self._priors(values, slopes, states):
-            system.add_to_node(place, by_node, residual)
-            cost += residual @ residual
-        factor = Cholesky(system.band)
-        pull = factor.forward(system.gradient)
-        usable = factor.exists and np.isfinite(cost + pull @ pull)
-        step = -factor.backward(pull).reshape(states.shape)
+        stride = nodes * states.shape[1]
+        placed = [(index * size * stride, page) for index, page in enumerate(pages)]
+        system = BandedSystem(placed + self._openings(values, slopes, states), stride, states.size)
+        if (flat := system.solve()) is None or not np.isfinite(system.cost):
+            return None
+        step = flat.reshape(states.shape)
         reach = float(np.linalg.norm(step[:, : len(self._scales)] * self._scales))
-        return _Iterate(states, system, factor, pull, step, reach, cost) if usable else None
+        return _Iterate(states, system, step, reach, max(system.cost + system.gradient @ flat, 0))
 
-    def _priors(self, values: Array, slopes: Array, states: np.ndarray) -> list[tuple]:
-        """A light pull of each sweep's first gates towards their steady state, and their bounds."""
+    def _openings(self, values: Array, slopes: Array, states: np.ndarray) -> list[tuple[int, Rows]]:
+        """A page for the first node of each sweep."""
         root = np.sqrt(self.prior * self.total_weight / len(self.first_nodes))
-        width, nodes = states.shape[1], states[self.first_nodes]
+        nodes = states[self.first_nodes]
         found = opening_residuals(self.problem.equations, values, slopes, nodes, root)
+        parts = zip(*(np.asarray(one)[:, None] for one in found), strict=True)
         return [
-            (slice(node * width, (node + 1) * width), *parts)
-            for node, *parts in zip(self.first_nodes, *map(np.asarray, found), strict=True)
+            (node * states.shape[1], Rows(residual, by_node, by_point.copy))
+            for node, (residual, by_node, by_point) in zip(self.first_nodes, parts, strict=True)
         ]
 
     def _defects(self) -> np.ndarray:

@@ -132,8 +132,10 @@ def _linearize(
             [jnp.stack([*end.core, *end.gates]), misses[:-1].reshape(-1, len(target))]
         )
         by_following = -factors[:, None] * np.eye(len(factors), len(seeds))
-        felt = (np.arange(len(seeds)) < n_core) | ((window[0] >= 0) & (window[0] <= 1))
-        by_states = jnp.concatenate([felt * jacobian[:, seeds.argmax(axis=1)], by_following], 1)
-        return factors * _unweighted(equations, path, window[1]), by_states, jacobian @ to_box
+        by_start = jacobian[:, seeds.argmax(axis=1)]
+        # Gates run from within [0, 1]. Beyond it the residuals carry on in a straight line.
+        beyond = window[0, n_core:] - jnp.clip(window[0, n_core:], 0, 1)
+        residual = factors * _unweighted(equations, path, window[1]) + by_start[:, n_core:] @ beyond
+        return residual, jnp.concatenate([by_start, by_following], axis=1), jacobian @ to_box
 
     return jax.vmap(one)(windows, links)
