@@ -53,8 +53,9 @@ class _Builder:
         )
         for cylinder in cylinders(model):
             self._add_cylinder(cylinder)
-        everything = [nml.Member(segments=one.id) for one in self.morphology.segments]
-        self.morphology.segment_groups.append(nml.SegmentGroup(id="all", members=everything))
+        groups = self.morphology.segment_groups
+        sections = [nml.Include(segment_groups=one.id) for one in groups if one.members]
+        groups.append(nml.SegmentGroup(id="all", includes=sections))
 
     def _id(self, words: str) -> str:
         return self.names.new(f"{self.name}_{words}")
@@ -111,12 +112,15 @@ class _Builder:
             id=len(segments), name=cylinder.name, parent=link, proximal=proximal, distal=distal
         )
         segments.append(segment)
-        members = [nml.Member(segments=segment.id)]
         # jNeuroML makes a section of the first group, and puts properties only on the second kind.
         section = nml.SegmentGroup(
-            id=f"{cylinder.name}_section", neuro_lex_id=_UNBRANCHED_SECTION, members=members
+            id=f"{cylinder.name}_section",
+            neuro_lex_id=_UNBRANCHED_SECTION,
+            members=[nml.Member(segments=segment.id)],
         )
-        group = nml.SegmentGroup(id=f"{cylinder.name}_membrane", members=members)
+        group = nml.SegmentGroup(
+            id=f"{cylinder.name}_membrane", includes=[nml.Include(segment_groups=section.id)]
+        )
         self.morphology.segment_groups += [section, group]
         return str(group.id)
 

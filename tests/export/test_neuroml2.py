@@ -46,7 +46,8 @@ class Cell:
 
     def on(self, tag, segment):
         """The elements that apply to a segment."""
-        groups = self.root.xpath(f"//segmentGroup[member/@segment='{segment.get('id')}']/@id")
+        (own,) = self.root.xpath(f"//segmentGroup[member/@segment='{segment.get('id')}']/@id")
+        groups = self.root.xpath(f"//segmentGroup[include/@segmentGroup='{own}']/@id")
         return [one for one in self.root.iter(tag) if one.get("segmentGroup") in groups]
 
     def value(self, tag, segment):
