@@ -66,7 +66,7 @@ class _Builder:
         self.membrane.specific_capacitances.append(
             nml.SpecificCapacitance(f"{decimal(cylinder.capacitance)}uF_per_cm2", group)
         )
-        # Children come first, because in NEURON setting one also sets its parent.
+        # The first compartment comes last, because jNeuroML keeps only the last of these.
         self.membrane.init_memb_potentials.insert(
             0, nml.InitMembPotential(f"{decimal(cylinder.initial_voltage)}mV", group)
         )

@@ -40,7 +40,7 @@ def formula(part: Any, compute: Callable[[Any, Any, Any], Any], what: str) -> Fo
     names = [f".{slot.name}" for slot in named_slots(part)]
 
     def function(v: Any, calcium: Any, *values: Any) -> Any:
-        return jnp.asarray(compute(structure.unflatten(values), v, calcium), float)
+        return jnp.asarray(compute(jax.tree.unflatten(structure, values), v, calcium), float)
 
     try:
         traced = jax.make_jaxpr(function)(*np.zeros(2 + len(names)))

@@ -1,6 +1,7 @@
 """Many sweeps side by side on one scale. They share one pair of axes, which draws much faster."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -38,6 +39,7 @@ def draw_grid(axes: Axes, traces: Sequence[Trace], shown: Trace, span: Span) -> 
             time, voltage = style.decimated(trace.run.time, values, 1400 // columns)
             height = np.clip(per_mv * (voltage - low), 0, _FILL[1])
             axes.plot(left + per_ms * time, bottom + height, color=shade, lw=width)
+        boxes: list[tuple[Span, dict[str, Any]]]
         boxes = [(part, {"color": style.HELD_OUT, "lw": 0}) for part in trace.held_out]
         boxes += [(span, {"fill": False, "ec": style.ACCENT, "lw": 0.9})] * (trace is shown)
         for (start, end), look in boxes:

@@ -126,7 +126,12 @@ def _whole_sweep(axes: Axes, trace: Trace, boxed: Span) -> None:
     axes.set(xlim=trace.span, xlabel="Time (ms)")
     _shade(axes, trace, trace.span)
     _outline(axes, boxed)
-    _title(axes, f"The whole sweep, from {low:.0f} to {high:.0f} mV; the boxed part is drawn below")
+    _title(
+        axes,
+        f"The whole sweep, {low:.0f} to {high:.0f} mV; the boxed part is drawn below".replace(
+            "-", "−"
+        ),
+    )
 
 
 def _voltage(axes: Axes, trace: Trace, span: Span) -> None:

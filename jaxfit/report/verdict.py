@@ -84,7 +84,9 @@ def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
     if not grades:
         return "neutral", "The fit converged."
     grade = min(grades.values())
-    subject = "predicts data that it was not fitted to" if tested else "follows the fitted data"
+    subject = "follows the fitted data"
+    if tested:
+        subject = f"predicts the {'other recording' if tested is predicted else 'held-out data'}"
     if grade == 2:
         return "good", f"The model {subject} well."
     faults = " and ".join(name for name, own in grades.items() if own == grade)

@@ -34,9 +34,9 @@ def parameter_rows(result: Any) -> list[tuple[str, ...]]:
         (
             name,
             _rounded(one.value, one.stderr),
-            "" if one.stderr is None else f"{one.stderr:.2g}",
+            "" if one.stderr is None else _digits(one.stderr, 2),
             one.unit,
-            f"{one.bounds[0]:.3g} to {one.bounds[1]:.3g}" if one.free else "",
+            " to ".join(_digits(bound, 3) for bound in one.bounds) if one.free else "",
             one.trust,
         )
         for name, one in result.parameters.items()
@@ -77,7 +77,7 @@ def cell(value: Any) -> str:
         return ""
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
+    return _digits(value, 3) if isinstance(value, float) else str(value)
 
 
 def as_html(result: Any) -> str:
@@ -126,4 +126,9 @@ def _rounded(value: float, stderr: float | None) -> str:
     digits = 5
     if stderr and value and math.isfinite(stderr):
         digits = min(7, max(3, 2 + math.floor(math.log10(abs(value) / stderr))))
-    return f"{float(f'{value:.{digits}g}'):.7g}"
+    return _digits(value, digits)
+
+
+def _digits(value: float, count: int) -> str:
+    """1200, where the g format would give 1.2e+03."""
+    return f"{float(f'{value:.{count}g}'):.7g}"

@@ -18,7 +18,7 @@ GOOD = {
 @pytest.mark.parametrize(
     ("changes", "tone", "words"),
     [
-        ({}, "good", "not fitted to well"),
+        ({}, "good", "The model predicts the"),
         ({"gamma": 0.55}, "doubtful", "spike timing"),
         ({"gamma": 0.55, "reliability": 0.6}, "good", "well"),
         ({"gamma": 0.1}, "bad", "poorly"),
