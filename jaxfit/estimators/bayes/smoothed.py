@@ -108,7 +108,7 @@ def _doubts(plan: Plan, levels: Levels, noise: Mapping[str, float]) -> tuple[str
     doubts = noise_doubts(levels, noise)
     tuning = plan.tuning
     # Below this scale, the pull to the mean narrows the cloud faster than the moves widen it.
-    if len(plan.start) and tuning.lowest_scale**2 < 1 - (1 - tuning.mean_rate) ** 2:
+    if len(plan.start) and tuning.lowest_scale**2 < 0.9 * (1 - (1 - tuning.mean_rate) ** 2):
         doubts.append(
             "With so low a bound on the scale, the particles can collapse to one point; "
             "their spread then understates the error."

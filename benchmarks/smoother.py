@@ -1,0 +1,202 @@
+"""The particle smoother on the experiments of Vavoulis et al. (2012). All data are simulated."""
+
+import argparse
+import dataclasses
+import sys
+import time
+
+import numpy as np
+from support import print_table, run_process
+
+import jaxfit
+from jaxfit.recordings import stimuli
+
+NOISES = ("voltage_noise", "observation_noise")
+
+
+def steps(duration, seed, longest=20, amplitudes=(-5, 20), unit="uA/cm2"):
+    shape = {"amplitudes": amplitudes, "lengths": (1, longest)}
+    return stimuli.random_steps(duration, **shape, dt=0.1, unit=unit, seed=seed)
+
+
+def hh_data(duration, seed, voltage_noise=1.0, observation_noise=1.0):
+    model, stimulus = jaxfit.load_model("hh"), steps(duration, seed)
+    truth = jaxfit.simulate_noisy(model, stimulus, voltage_noise=voltage_noise, seed=seed)
+    return truth, truth.to_recording(observation_noise, seed)
+
+
+def timed_fit(*arguments, **options):
+    began = time.process_time()
+    result = jaxfit.fit(*arguments, **options)
+    print(
+        f"{result.method}: {time.process_time() - began:.0f} CPU s.",
+        result.message,
+        file=sys.stderr,
+    )
+    return result
+
+
+def show_parameters(name, results):
+    truth, first = jaxfit.load_model(name).values, next(iter(results.values()))
+
+    def cell(result, key):
+        estimate = result.parameters[key]
+        return f"{estimate.value:.3g} ± {estimate.stderr:.2g}"
+
+    rows = [
+        (key, float(truth[key]), *(cell(r, key) for r in results.values())) for key in first.free
+    ]
+    for key in first.details.get("noise", ()):
+        rows.append((key, "", *(r.details.get("noise", {}).get(key, "") for r in results.values())))
+    rows.append(("status", "", *(result.status for result in results.values())))
+    print_table(("Parameter", "True", *results), rows)
+
+
+def states(seed):
+    """Fig. 1: hidden states and noise levels under 50 mV of observation noise."""
+    names = ("soma_voltage", "na.m", "na.h", "k.n")
+
+    def row(voltage_noise, lag):
+        truth, recording = hh_data(1000, seed, voltage_noise, 50.0)
+        options = {"particles": 700, "lag": lag, "scale": 0.141}
+        result = timed_fit(recording, "hh", method="smoother", free=[], **options)
+        true = {"soma_voltage": truth.voltage, **truth.gates}
+        misses = (result.arrays[f"states/0/{name}"][0] - true[name] for name in names)
+        errors = (float(np.sqrt(np.mean(miss**2))) for miss in misses)
+        return voltage_noise, lag, *errors, *map(result.details["noise"].get, NOISES), result.status
+
+    rows = (row(*case) for case in ((5, 0), (5, 100), (2, 100)))
+    print_table(("True voltage noise", "Lag", *names, *NOISES, "Status"), rows)
+
+
+def two_conductances(seed, **options):
+    recording, free = hh_data(1000, seed)[1], ["na.g", "k.g"]
+    return timed_fit(
+        recording, "hh", method="smoother", free=free, particles=900, seed=seed, **options
+    )
+
+
+def conductances(seed):
+    """G_Na, G_K and both noise levels from 1 s, for five stimuli and noise draws."""
+
+    def row(seed):
+        result = two_conductances(seed)
+        values = (f"{result.parameters[key].value:.1f}" for key in result.free)
+        return seed, *values, *(result.details["noise"][key] for key in NOISES), result.status
+
+    print_table(("Seed", "na.g", "k.g", *NOISES, "Status"), map(row, range(seed, seed + 5)))
+
+
+def adaptation(seed):
+    """Fig. 2: the spread of the samples as each adaptation is turned on."""
+    off = {"mean_rate": 0.0, "covariance_rate": 0.0, "scale_rate": 0.0, "scale": 1.0}
+    scaled = off | {"scale_rate": 0.01, "scale": (0.0, 10.0)}
+    settings = {
+        "none": off,
+        "scale": scaled,
+        "scale, mean": scaled | {"mean_rate": 0.01},
+        "scale, mean, covariance": scaled | {"mean_rate": 0.01, "covariance_rate": 0.01},
+    }
+
+    def row(name):
+        result = two_conductances(seed, **settings[name])
+        pooled = (
+            f"{result.parameters[key].value:.1f} ± {result.parameters[key].stderr:.2g}"
+            for key in result.free
+        )
+        at_once = (
+            np.array_split(result.arrays[f"paths/{key}"][1], 2)[1].mean() for key in result.free
+        )
+        return name, *at_once, *pooled
+
+    print_table(
+        ("Adapted", "SD of na.g", "SD of k.g", "Pooled na.g", "Pooled k.g"), map(row, settings)
+    )
+
+
+def hh_all(seed):
+    """Table 1: 21 parameters and both noise levels, within the paper's broad bounds."""
+    recording, bounds = hh_data(2000, seed)[1], {"*.g": (0, 150), "*.tau_max": (0.01, 20)}
+    options = {"method": "smoother", "observation_noise": (0.01, 10), "particles": 2800}
+    show_parameters("hh", {"smoother": timed_fit(recording, "hh", bounds=bounds, **options)})
+
+
+def hh_kalman(seed):
+    """The same 23 unknowns by the Kalman likelihood, from the 20 s of the paper's Fig. 6."""
+    show_parameters("hh", {"kalman": timed_fit(hh_data(20_000, seed)[1], "hh", method="kalman")})
+
+
+def motoneuron(seed):
+    """Figs. 8 and 9: current into both compartments, and an electrode in each."""
+    soma, dendrite = (steps(3000, 2 * seed + one, longest=50) for one in (0, 1))
+    both = {"dendrite_current": dendrite.sweeps[0].current}
+    stimulus = dataclasses.replace(soma, sweeps=[dataclasses.replace(soma.sweeps[0], others=both)])
+    truth = jaxfit.simulate_noisy(
+        jaxfit.load_model("motoneuron"), stimulus, voltage_noise=1.0, seed=seed
+    )
+    recording = truth.to_recording(1.0, seed, observe=("dendrite_voltage",))
+    free = ["na.g", "k.g", "*kca.g", "*can.g", "*cal.g"]
+    result = timed_fit(recording, "motoneuron", method="smoother", free=free, particles=1000)
+    show_parameters("motoneuron", {"smoother": result})
+
+
+def b4(seed):
+    """Fig. 12: 17 parameters from four recordings, within the paper's narrow bounds."""
+    model, recordings = jaxfit.load_model("b4"), []
+    for one in range(4 * seed, 4 * seed + 4):
+        stimulus = steps(3500, one, longest=256, amplitudes=(-4, 4), unit="nA")
+        truth = jaxfit.simulate_noisy(model, stimulus, voltage_noise=0.3, seed=one)
+        recordings.append(truth.to_recording(1.0, one))
+    bounds = {
+        **dict.fromkeys(("na.?.v_half", "k.m.v_half"), (-40, -20)),
+        **dict.fromkeys(("na.m.slope", "ka.m.slope"), (5, 10)),
+        **dict.fromkeys(("k.m.tau_max", "ka.m.tau_max"), (25, 35)),
+        "ka.m.v_half": (-20, 0),
+        "ka.h.v_half": (-70, -40),
+        "na.h.slope": (-10, -5),
+        "k.m.slope": (10, 15),
+        "ka.h.slope": (-25, -15),
+        "na.h.tau_max": (15, 25),
+        "ka.h.tau_max": (35, 60),
+    }
+    options = {"voltage_noise": 0.3, "observation_noise": 1.0, "particles": 1000, "step": 0.05}
+    result = timed_fit(recordings, model, method="smoother", bounds=bounds, **options)
+    show_parameters("b4", {"smoother": result})
+
+
+EXPERIMENTS = (
+    states,
+    conductances,
+    adaptation,
+    two_conductances,
+    hh_all,
+    hh_kalman,
+    motoneuron,
+    b4,
+)
+TIMED = (two_conductances, hh_all, hh_kalman, motoneuron, b4)
+
+
+def main():
+    known = {one.__name__: one for one in EXPERIMENTS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("experiments", nargs="*", metavar="NAME", help=", ".join(known))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--times", action="store_true", help="Time whole processes instead.")
+    arguments = parser.parse_args()
+    names = arguments.experiments or [
+        one.__name__ for one in (TIMED if arguments.times else EXPERIMENTS)
+    ]
+    if unknown := set(names) - set(known):
+        parser.error(f"unknown experiment: {', '.join(unknown)}")
+    if arguments.times:
+        runs = ((name, *run_process(sys.executable, __file__, name)[:2]) for name in names)
+        print_table(("Experiment", "Seconds", "GB"), runs)
+        return
+    for name in names:
+        print(f"\n{name}")
+        known[name](arguments.seed)
+
+
+if __name__ == "__main__":
+    main()
