@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxfit.analysis.protocol_check import check_protocol
 from jaxfit.report import style
@@ -158,6 +159,9 @@ def gating_figure(result: Result) -> Figure | None:
                     axes.plot(points["voltage"], row, "o", color=colour, mfc="none")
         left.set(xlabel="Voltage (mV)", ylabel="Steady state", ylim=(-0.03, 1.03))
         right.set(xlabel="Voltage (mV)", ylabel="Time constant (ms)")
+        right.yaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=12))
+        right.yaxis.set_major_formatter("{x:g}")
+        right.yaxis.set_minor_formatter("")
         if left.lines:
             style.legend(left)
     return figure

@@ -25,7 +25,7 @@ def prepared(task: Task, leak: str, blank: float, series_resistance: float | str
     """The task with the options that all methods share applied to its model and its data."""
     _check(task)
     recordings = tuple(mask_transients(one, blank) for one in task.recordings)
-    kept = sum(int(kept_samples(sweep).sum()) for one in recordings for sweep in one.sweeps)
+    kept = _kept_current(recordings)
     model = _with_electrode(task.model, recordings[0].current_unit, series_resistance)
     model = _without_inert(model, recordings[0].current_unit)
     free = sum(one.free for one in model.parameters.values())
@@ -34,9 +34,14 @@ def prepared(task: Task, leak: str, blank: float, series_resistance: float | str
             f"{free} free parameters act on the current; a voltage-clamp fit takes 1 to "
             f"{MAX_FREE}. Choose them with --free."
         )
-    if kept < 2 * free + 10:
+    if len(kept) < 2 * free + 10:
         raise InputError(
-            f"Only {kept} samples are left to fit; mask or blank less, or widen the window."
+            f"Only {len(kept)} samples are left to fit; mask or blank less, or widen the window."
+        )
+    if not 1e-12 < np.ptp(kept) < 1e12:
+        raise InputError(
+            f"The current spans {np.ptp(kept):.3g} {recordings[0].current_unit}, which leaves "
+            "nothing to fit. Check --response-channel and --current-unit."
         )
     return dataclasses.replace(
         task, model=_with_leak(model, recordings, leak), recordings=recordings
@@ -69,6 +74,12 @@ def linear_leak(recordings: Sequence[Recording]) -> tuple[float, float]:
     level, current = (np.average(row[low], weights=weights[low] ** 2) for row in (levels, currents))
     slope = max(slope, abs(offset) / 1e4, 1e-300)
     return float(slope), float(level - current / slope)
+
+
+def _kept_current(recordings: Sequence[Recording]) -> np.ndarray:
+    sweeps = [sweep for one in recordings for sweep in one.sweeps]
+    masks = [kept_samples(sweep) for sweep in sweeps]
+    return np.concatenate([np.asarray(one.current) for one in sweeps])[np.concatenate(masks)]
 
 
 def _check(task: Task) -> None:
@@ -126,8 +137,7 @@ def _with_leak(model: Neuron, recordings: Sequence[Recording], leak: str) -> Neu
         g, reversal = linear_leak(recordings)
         channel = Channel("leak", g / factor, reversal)  # type: ignore[arg-type]
     else:
-        rows = [np.asarray(s.current)[kept_samples(s)] for one in recordings for s in one.sweeps]
-        most = max(np.abs(np.concatenate(rows)).max(), 1e-9) / (20 * factor)
+        most = np.abs(_kept_current(recordings)).max() / (20 * factor)
         channel = Channel("leak", log(None, 1e-6 * most, most), linear(None, -120, 60))
     for name in own:
         model = model.without_channel(name)

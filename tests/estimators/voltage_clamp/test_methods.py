@@ -131,6 +131,8 @@ def test_a_model_that_cannot_follow_the_current_does_not_converge():
     assert not jaxfit.fit(flipped, BENCHMARK.name, starts=2).converged
     noise = edited(family(), lambda sweep: np.random.default_rng(0).normal(size=len(sweep)))
     assert not jaxfit.fit(noise, BENCHMARK.name, starts=2).converged
+    with pytest.raises(InputError, match="nothing to fit"):
+        jaxfit.fit(edited(noise, lambda sweep: 0 * sweep.current), BENCHMARK.name)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +144,7 @@ def test_a_model_that_cannot_follow_the_current_does_not_converge():
         ("herg", {"series_resistance": "yes"}, "0 to 500 MOhm"),
         ("herg", {"leak": "p4"}, "Unknown leak option"),
         ("herg", {"blank": -1.0}, "0 ms or more"),
-        ("herg", {"blank": 1e9, "starts": 0}, "starts is 0"),
+        ("herg", {"starts": 0}, "starts is 0"),
         ("herg", {"method": "decomposition"}, "at least 3 levels"),
         ("herg", {"method": "rpda"}, "does not fit voltage-clamp"),
     ],
