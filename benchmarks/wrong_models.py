@@ -78,6 +78,7 @@ def summary_row(name, study, truth):
         ),
         f"{found['ka'].value:.2g} ± {found['ka'].error:.2g}" if "ka" in found else "",
         ", ".join(f"{size:.1e}" for size in study.spectrum[[0, 4, 9, 19]]),
+        float(np.exp(np.log(study.spectrum[:30]).mean())),
     )
 
 
@@ -110,7 +111,7 @@ def main():
 
     errors = [f"{channel} charge: error ± SD, %" for channel in ("Na", "K", "HCN")]
     headings = ["Model", "Converged", "RMSE", "SD of parameters: median, worst, %", *errors]
-    print_table([*headings, "A charge", "Eigenvalues 1, 5, 10, 20"], rows())
+    print_table([*headings, "A charge", "Eigenvalues 1, 5, 10, 20", "Geometric mean of 30"], rows())
     if {"ErrM1", "ErrM2"} <= studies.keys():
         headings = ["Parameter", "True", "ErrM1", "Published", "ErrM2", "Published"]
         print_table(headings, parameter_rows(studies))
