@@ -113,9 +113,10 @@ def zoom(trace: Trace, within: Span | None = None) -> Span:
         reach = max(1, len(signal) // 50)
         steepest = np.abs(signal[reach:] - signal[:-reach]).argmax() if len(signal) > 1 else 0
         return _around(trace, trace.run.time[part][steepest] + longest / 4, longest)
-    first = (len(times) - 1) // 2
-    shown = times[first : first + 4]
-    shown = shown[shown - shown[0] < 0.75 * longest]
+    middle = times[(len(times) - 1) // 2]
+    shown = np.sort(times[np.argsort(np.abs(times - middle))[:4]])
+    while np.ptp(shown) > 0.75 * longest:
+        shown = np.delete(shown, np.abs(shown - middle).argmax())
     length = min(max(1.5 * (shown[-1] - shown[0]), _ZOOM[0]), longest)
     return _around(trace, (shown[0] + shown[-1]) / 2 + 0.05 * length, length)
 

@@ -1,5 +1,6 @@
 """What a result amounts to, in plain words."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +15,7 @@ SAMPLERS = ("nuts", "smc", "smoother")
 _GOOD_TIMING, _FAIR_TIMING = 0.7, 0.35
 _GOOD_COUNT, _GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.2, 0.4, 0.7
 _GOOD_CURRENT, _FAIR_CURRENT = 0.25, 0.6
-_AT_NOISE = 1.2
+_AT_NOISE, _MOSTLY = 1.2, 0.8
 _TONES: tuple[Tone, ...] = ("bad", "doubtful", "good")
 
 
@@ -30,6 +31,15 @@ def verdict(result: Result, predicted: Scores | None = None) -> tuple[Tone, list
         sentences.append(f"On the other recording, the model {comparison}")
     elif result.converged and not held_out and not _at_noise(result):
         sentences.append("To test it on another recording, run: jaxfit report DIR --predict FILE")
+    if (
+        result.converged
+        and not _at_noise(result)
+        and _fires_under_steps(_evidence(result, predicted))
+    ):
+        sentences.append(
+            "The cell fires under steady currents, where spike times drift from trial to trial, so "
+            "the verdict goes by spike counts and not by Γ."
+        )
     sentences += [_trust(result), _spare_channels(result)]
     return tone, [sentence for sentence in sentences if sentence]
 
@@ -74,8 +84,8 @@ def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
         return "doubtful", "The fit was interrupted, so this model is unfinished."
     if not result.converged:
         return "bad", "The fit did not converge. Do not rely on this model."
-    tested = predicted if _comparison(predicted) else result.scores.get("held_out")
-    scores = tested or result.scores.get("fitted") or {}
+    scores = _evidence(result, predicted)
+    tested = scores is predicted or bool(result.scores.get("held_out"))
     if result.method == "smoother":
         return "neutral", "The smoother converged."
     if _at_noise(result) and not tested:
@@ -86,7 +96,7 @@ def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
     grade = min(grades.values())
     subject = "follows the fitted data"
     if tested:
-        subject = f"predicts the {'other recording' if tested is predicted else 'held-out data'}"
+        subject = f"predicts the {'other recording' if scores is predicted else 'held-out data'}"
     if grade == 2:
         return "good", f"The model {subject} well."
     faults = " and ".join(name for name, own in grades.items() if own == grade)
@@ -95,15 +105,24 @@ def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
     ], f"The model {subject} {('poorly', 'only in part')[grade]}: it is off in {faults}."
 
 
+def _evidence(result: Result, predicted: Scores | None) -> Scores:
+    """The strictest test at hand."""
+    if predicted and _comparison(predicted):
+        return predicted
+    return result.scores.get("held_out") or result.scores.get("fitted") or {}
+
+
 def _grades(scores: Scores) -> dict[str, int]:
     """From 0 (poor) to 2 (good), for each aspect that the data can judge."""
     grades = {}
     recorded, fired = scores.get("spikes_recorded") or 0, scores.get("spikes_predicted") or 0
-    if recorded and scores.get("gamma") is not None:
+    if recorded and scores.get("gamma") is not None and not _fires_under_steps(scores):
         timing = scores["gamma"] / max(scores.get("reliability") or 1.0, _FAIR_TIMING)
         grades["spike timing"] = (timing >= _FAIR_TIMING) + (timing >= _GOOD_TIMING)
     if recorded or fired:
-        miss = abs(fired - recorded)
+        # Sweep by sweep, so that too many in one cannot make up for too few in another.
+        each = scores.get("sweeps") or [scores]
+        miss = sum(abs(one["spikes_predicted"] - one["spikes_recorded"]) for one in each)
         good, fair = max(_GOOD_COUNT * recorded, recorded > 1), max(0.5 * recorded, 2)
         grades["the number of spikes"] = (miss <= fair) + (miss <= good)
     error, spread = scores.get("subthreshold_rmse"), scores.get("subthreshold_sd")
@@ -116,6 +135,12 @@ def _grades(scores: Scores) -> dict[str, int]:
         limits = (max(share * scores["sd"], floor) for share in (_FAIR_CURRENT, _GOOD_CURRENT))
         grades["the current"] = sum(scores["rmse"] <= limit for limit in limits)
     return grades
+
+
+def _fires_under_steps(scores: Scores) -> bool:
+    """Under a steady current nothing resets a cell's phase, so its spike times do not repeat."""
+    steady = sum(row["rate_recorded"] * row["duration"] / 1e3 for row in scores.get("steps") or ())
+    return bool(steady > _MOSTLY * (scores.get("spikes_recorded") or math.inf))
 
 
 def _at_noise(result: Result) -> bool:

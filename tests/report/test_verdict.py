@@ -22,6 +22,12 @@ GOOD = {
         ({"gamma": 0.55}, "doubtful", "spike timing"),
         ({"gamma": 0.55, "reliability": 0.6}, "good", "well"),
         ({"gamma": 0.1}, "bad", "poorly"),
+        ({"gamma": 0.1, "steps": [{"rate_recorded": 45, "duration": 1000}]}, "good", "well"),
+        (
+            {"sweeps": [{"spikes_recorded": 25, "spikes_predicted": n} for n in (0, 53)]},
+            "bad",
+            "number",
+        ),
         ({"spikes_predicted": 68}, "doubtful", "number of spikes"),
         ({"spikes_recorded": 0, "gamma": 0.0}, "bad", "number of spikes"),
         ({"subthreshold_rmse": 9.0}, "bad", "subthreshold voltage"),
