@@ -14,6 +14,8 @@ SAMPLERS = ("nuts", "smc", "smoother")
 # Γ, over the cell's own where it is known, and the error between spikes over the data's spread.
 _GOOD_TIMING, _FAIR_TIMING = 0.7, 0.35
 _GOOD_COUNT, _GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.2, 0.4, 0.7
+# Large steps make the spread so wide that a share of it alone would excuse any error.
+_GOOD_MV = 3.0
 _GOOD_CURRENT, _FAIR_CURRENT = 0.25, 0.6
 _AT_NOISE, _MOSTLY = 1.2, 0.8
 _TONES: tuple[Tone, ...] = ("bad", "doubtful", "good")
@@ -128,8 +130,8 @@ def _grades(scores: Scores) -> dict[str, int]:
     error, spread = scores.get("subthreshold_rmse"), scores.get("subthreshold_sd")
     if error is not None and spread is not None:
         floor = _AT_NOISE * (scores.get("noise") or 0.0)
-        limits = (max(share * spread, floor) for share in (_FAIR_VOLTAGE, _GOOD_VOLTAGE))
-        grades["the subthreshold voltage"] = sum(error <= limit for limit in limits)
+        allowed = (_FAIR_VOLTAGE * spread, min(_GOOD_VOLTAGE * spread, _GOOD_MV))
+        grades["the subthreshold voltage"] = sum(error <= max(one, floor) for one in allowed)
     if scores.get("sd") is not None and scores.get("rmse") is not None:
         floor = _AT_NOISE * (scores.get("noise") or 0.0)
         limits = (max(share * scores["sd"], floor) for share in (_FAIR_CURRENT, _GOOD_CURRENT))

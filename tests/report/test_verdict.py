@@ -30,6 +30,7 @@ GOOD = {
         ),
         ({"spikes_predicted": 68}, "doubtful", "number of spikes"),
         ({"spikes_recorded": 0, "gamma": 0.0}, "bad", "number of spikes"),
+        ({"subthreshold_rmse": 6.0, "subthreshold_sd": 24.0}, "doubtful", "subthreshold voltage"),
         ({"subthreshold_rmse": 9.0}, "bad", "subthreshold voltage"),
     ],
 )
