@@ -15,7 +15,7 @@ from jaxfit.report.model_figures import (
 )
 from jaxfit.report.response_figures import residual_figure, spike_figure, steps_figure
 from jaxfit.report.section import Section
-from jaxfit.report.trace_figures import currents_figure, overview
+from jaxfit.report.trace_figures import overview
 from jaxfit.report.traces import Trace, typical
 from jaxfit.report.verdict import error_note
 from jaxfit.results.display import score_rows
@@ -92,10 +92,9 @@ def response_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
 
 
 def mechanism_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
-    shown = typical(traces)
     about = (
-        f"The model's currents{f' in {shown.label}' * (len(traces) > 1)}, outward positive. They "
-        "are inferred, not measured: channels with similar kinetics can stand in for each other."
+        "The currents are inferred, not measured: channels with similar kinetics can stand in for "
+        "each other."
     )
     if result.details.get("channels"):
         about += (
@@ -112,9 +111,7 @@ def mechanism_sections(result: Result, traces: Sequence[Trace]) -> list[Section]
             f"calcium at {HELD_VOLTAGE:g} mV."
         )
     return [
-        Section(
-            "Currents", [about], [currents_figure(shown)], tables.channel_table(traces, result)
-        ),
+        Section("Channels", [about], table=tables.channel_table(traces, result)),
         *_if_drawn("Gating", gating, gates_figure(result.model, visited_voltages(result))),
     ]
 

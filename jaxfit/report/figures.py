@@ -14,7 +14,7 @@ from jaxfit.report.model_figures import gates_figure, parameters_figure
 from jaxfit.report.response_figures import residual_figure, spike_figure, steps_figure
 from jaxfit.report.trace_figures import currents_figure, overview
 from jaxfit.report.traces import Span, Trace, traces_of, typical
-from jaxfit.report.write import special
+from jaxfit.report.voltage_clamp import family_figure
 from jaxfit.results.result import Result
 from jaxfit.simulation.output import Simulation
 
@@ -33,7 +33,7 @@ def plot_fit(run: Run, *, sweep: int | None = None, window: Span | None = None) 
         if sweep is not None or window is not None:
             raise InputError("A voltage-clamp fit is drawn whole; leave out sweep and window.")
         first = run.fitted()[0] if isinstance(run, Result) else run
-        return special("voltage_clamp").family_figure(first)
+        return family_figure(first)
     traces = _traces(run)
     return overview(traces, *_chosen(traces, sweep, window))
 

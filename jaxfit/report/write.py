@@ -1,18 +1,16 @@
 """The report and the picture that go beside a saved result."""
 
-import importlib
 from pathlib import Path, PurePath
-from types import ModuleType
 from typing import Any
 
 from jaxfit._files import PathLike, atomic_path
 from jaxfit.analysis.scores import score
-from jaxfit.report import contents
+from jaxfit.report import charge, contents, posterior, voltage_clamp
 from jaxfit.report.page import write_page
 from jaxfit.report.section import Section
 from jaxfit.report.style import png
 from jaxfit.report.traces import traces_of
-from jaxfit.report.verdict import SAMPLERS, verdict
+from jaxfit.report.verdict import verdict
 from jaxfit.results.result import Result
 from jaxfit.simulation.output import Simulation
 
@@ -26,16 +24,16 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
     predicted, added = _prediction(result, prediction)
     traces = []
     if result.recordings[0].clamp == "voltage":
-        first, *others = special("voltage_clamp").sections(result, runs)
+        first, *others = voltage_clamp.sections(result, runs)
     else:
         traces = traces_of(runs, result.details.get("held_out", ()))
         first = contents.fit_section(result, traces)
         others = contents.response_sections(result, traces)
+        others += charge.sections(result, runs)
         others += contents.mechanism_sections(result, traces)
     sections = [first, *added, *contents.score_sections(result, predicted), *others]
     sections += [contents.parameter_section(result)]
-    if result.method in SAMPLERS:
-        sections += special("posterior").sections(result, runs)
+    sections += posterior.sections(result, runs)
     sections += contents.record_sections(result, traces)
     main = first.figures[0]
     drawn = {main: png(main)}
@@ -47,11 +45,6 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
     return path
 
 
-def special(module: str) -> ModuleType:
-    """A module with sections that only some results have."""
-    return importlib.import_module(f"jaxfit.report.{module}")
-
-
 def _prediction(result: Result, run: Simulation | None) -> tuple[dict[str, Any], list[Section]]:
     if run is None:
         return {}, []
@@ -59,7 +52,7 @@ def _prediction(result: Result, run: Simulation | None) -> tuple[dict[str, Any],
     answered = all(one.voltage is not None and one.current is not None for one in recording.sweeps)
     scores = score(run) if answered else {}
     if recording.clamp == "voltage":
-        section = special("voltage_clamp").prediction_section(run, scores)
+        section = voltage_clamp.prediction_section(run, scores)
     else:
         section = contents.prediction_section(traces_of([run]), recording.source, scores)
     # Scores of a current and of a voltage cannot share a table.
