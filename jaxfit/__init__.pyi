@@ -52,6 +52,7 @@ from .optimize.loss import Loss as Loss
 from .optimize.losses import nudged_loss as nudged_loss
 from .optimize.losses import rpda_loss as rpda_loss
 from .optimize.losses import shooting_loss as shooting_loss
+from .optimize.multiple_shooting_loss import multiple_shooting_loss as multiple_shooting_loss
 from .recordings import Recording as Recording
 from .recordings import Sweep as Sweep
 from .recordings import find_spikes as find_spikes

@@ -30,7 +30,6 @@ _WORK = 8e6
 
 def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
     """The least-squares fit of whole sweeps, or None if the model is too far from the cell."""
-    limit = (_MODEL_ERROR + 1.2 * task.noise) ** 2
     excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
     coarse = [adaptive(excerpt, fine=0.02, coarse=0.2) for excerpt in excerpts]
     for block in _BLOCKS_MS:
@@ -39,10 +38,11 @@ def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
             f"blocks of {block:g} ms", loss, point, 4e-3, steps=20, tolerance=2e-3
         )
         point = best.point
-        if best.cost > limit:
+        # A reset to a noisy sample near threshold magnifies the noise.
+        if best.cost > (_MODEL_ERROR + 2.5 * task.noise) ** 2:
             return None
     blocked, (loss, best) = loss, _release(task, point)
-    if best.cost > limit:
+    if best.cost > (_MODEL_ERROR + 1.2 * task.noise) ** 2:
         return None
     if best.cost > _EXACT**2:
         # The coarse mesh will do where noise hides its error.

@@ -18,7 +18,7 @@ from jaxfit.simulation.predict import lasting_state
 # Spike trains are compared after smoothing over each of these times, in ms: timing, then rate.
 _SCALES = (3, 12, 100)
 # One mV of subthreshold error, and a sweep's squared relative error in count, weigh this much.
-_VOLTAGE_WEIGHT, _COUNT_WEIGHT = 0.1, 10.0
+_VOLTAGE_WEIGHT, _COUNT_WEIGHT = 0.1, 25.0
 _VOLTAGE_BIN = 10
 
 
@@ -33,12 +33,14 @@ class _Binned(NamedTuple):
 
 
 class Judge:
-    """Distances are 0 for a perfect match, and about 3 for a model that never fires."""
+    """A distance is 0 for a perfect match, and above 1 when most spikes are misplaced."""
 
-    def __init__(self, problem: Problem, spike: SpikeShape):
+    def __init__(self, problem: Problem, spike: SpikeShape, fineness: int = 1):
         self._problem, self._threshold = problem, spike.threshold
         self._level = spike.threshold + 0.35 * (spike.peak - spike.threshold)
-        self._steps_per_ms = 10 if spike.width > 1.8 else 20 if spike.width > 0.8 else 40
+        self._steps_per_ms = fineness * (
+            10 if spike.width > 1.8 else 20 if spike.width > 0.8 else 40
+        )
         self._sweeps = [self._binned(trace, spike) for trace in problem.traces]
 
     @property
@@ -53,7 +55,7 @@ class Judge:
         values = np.tile(space.values, (len(padded), 1))
         scaled = space.low + space.span * padded
         values[:, space.free] = np.where(space.log, np.exp(scaled * space.log), scaled)
-        totals = np.zeros((len(parts), 5, len(values)))
+        totals = np.zeros((len(parts), 6, len(values)))
         starts: dict[bytes, State] = {}
         for index, sweep in enumerate(self._sweeps):
             ends = [part[index].indices(len(sweep.voltage))[1] for part in parts]
@@ -66,8 +68,8 @@ class Judge:
             run = run_population(*system, injected, 1 / self._steps_per_ms, self._level)
             totals += [self._errors(sweep, run, slice(part[index].start, end))
                        for part, end in zip(parts, ends, strict=True)]  # fmt: skip
-        timing, count, spikes, voltage, bins = totals.swapaxes(0, 1)
-        distance = (timing + _COUNT_WEIGHT * count) / np.maximum(spikes, 5)
+        timing, count, spikes, voltage, bins, sweeps = totals.swapaxes(0, 1)
+        distance = timing / np.maximum(spikes, 5) + _COUNT_WEIGHT * count / np.maximum(sweeps, 1)
         distance += _VOLTAGE_WEIGHT * np.sqrt(voltage / np.maximum(bins, 1))
         return np.nan_to_num(distance[:, : len(points)], nan=np.inf)
 
@@ -78,7 +80,7 @@ class Judge:
         return State(*(np.tile(part, (len(values), 1)) for part in state))  # type: ignore[arg-type]
 
     def _errors(self, sweep: _Binned, run: Activity, span: slice) -> np.ndarray:
-        kept, errors = sweep.kept[span, None], np.zeros((5, run.spikes.shape[1]))
+        kept, errors = sweep.kept[span, None], np.zeros((6, run.spikes.shape[1]))
         if len(kept) < _VOLTAGE_BIN:
             return errors
         surplus = (run.spikes[span] - sweep.spikes[span, None]) * kept
@@ -91,9 +93,9 @@ class Judge:
             # Scaled so that one missing spike adds 1.
             errors[0] += (smooth**2).sum(axis=0) * 2 * math.sqrt(math.pi) * scale / size
         miss = np.minimum(run.voltage[span], self._threshold) - sweep.voltage[span, None]
-        errors[1], errors[2] = surplus.sum(axis=0) ** 2 / (recorded + 10), recorded
+        errors[1], errors[2] = (surplus.sum(axis=0) / (recorded + 5)) ** 2, recorded
         errors[3] = ((_sums(miss * kept, _VOLTAGE_BIN) / _VOLTAGE_BIN) ** 2).sum(axis=0)
-        errors[4] = kept.sum() / _VOLTAGE_BIN
+        errors[4], errors[5] = kept.sum() / _VOLTAGE_BIN, 1
         return errors
 
     def _binned(self, trace: Trace, spike: SpikeShape) -> _Binned:

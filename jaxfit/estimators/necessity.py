@@ -19,7 +19,7 @@ from jaxfit.optimize.loss import Loss
 
 _NUDGE = Nudge(gain=0.3, spike_gain=1.0, outlier_scale=1.5)
 _BARRIER = 0.02
-_STEPS = 12
+_STEPS = 10
 # A smaller rise in the loss than this is within what the short refits can resolve.
 _SMALLEST_RISE = 0.02
 
@@ -42,18 +42,18 @@ def channel_needs(task: Task, model: Neuron) -> dict[str, dict[str, Any]]:
         )
 
     with task.monitor.stage("channel needs", len(tested)) as entry:
-        whole = refit(loss, refit(loss, loss.start(model)).point)
-        samples = information(loss, whole.point).independent_samples
-        without = parallel_map(
-            lambda name: refit(_without(loss, strengths[name]), whole.point), tested
-        )
+        start = refit(loss, refit(loss, loss.start(model)).point).point
+        samples = information(loss, start).independent_samples
+        # The whole model gets as many further steps as each reduced one.
+        losses = [loss, *(_without(loss, strengths[name]) for name in tested)]
+        whole, *without = parallel_map(lambda one: refit(one, start), losses)
         entry.update(steps=len(tested))
     needs = {}
     for name, descent in zip(tested, without, strict=True):
         size = sum(parameter.startswith(f"{name}.") for parameter in loss.names)
-        rise = descent.cost / max(whole.cost, 1e-16) - 1
+        rise = max(0.0, descent.cost / max(whole.cost, 1e-16) - 1)
         worth = max(_SMALLEST_RISE, size * math.log(samples + 1) / samples)
-        needs[name] = {"needed": bool(math.log1p(max(rise, 0)) > worth), "loss_increase": rise}
+        needs[name] = {"needed": bool(math.log1p(rise) > worth), "loss_increase": rise}
     return needs
 
 

@@ -15,7 +15,7 @@ from jaxfit.estimators.judge import Judge
 from jaxfit.estimators.nudging import Nudge, NudgedData
 from jaxfit.estimators.search import EXCERPT_MS
 from jaxfit.estimators.task import Estimate, Task, estimate_at
-from jaxfit.estimators.timing import neighbours, step_shape, tune_timing
+from jaxfit.estimators.timing import neighbours, step_shape, tune_threshold, tune_timing
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.loss import Loss
 from jaxfit.simulation.inputs import starting_state
@@ -103,7 +103,10 @@ def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
         chosen = best_of([best, again, *timed])
         details["refitted_on_all"], best = chosen is not best, chosen
 
-    estimate = estimate_at(best.loss, best.point, converged=True)
+    point, size = best.point.copy(), len(best.shape)
+    if task.spike_count:
+        point[:size] = tune_threshold(task, point[:size])
+    estimate = estimate_at(best.loss, point, converged=True)
     details |= {**estimate.details, "chosen_stage": str(best.nudge)}
     states = _initial_states(task, estimate.model)
     return dataclasses.replace(estimate, initial_states=states, scores=scores, details=details)

@@ -19,6 +19,7 @@ METHODS = {
         "annealing": "annealing:annealing",
         "nuts": "bayes.nuts:nuts",
         "smc": "bayes.smc:smc",
+        "kalman": "bayes.kalman:kalman",
         "smoother": "bayes.smoother:smoother",
     },
     "voltage": {
@@ -35,11 +36,11 @@ def find_method(name: str, clamp: str) -> Callable[..., Any]:
     known = {method: None for methods in METHODS.values() for method in methods}
     if name not in known:
         raise unknown_name("method", name, known)
-    usable = METHODS.get(clamp, {})
+    usable = METHODS[clamp]
     if name not in usable:
         raise InputError(
             f"The method {name!r} does not fit {clamp}-clamp recordings. "
-            f"Set --clamp if that is not what this is, or choose from: {', '.join(usable) or 'none'}."
+            f"Set --clamp if that is not what this is, or choose from: {', '.join(usable)}."
         )
     module, _, function = usable[name].partition(":")
     return getattr(importlib.import_module(f"jaxfit.estimators.{module}"), function)

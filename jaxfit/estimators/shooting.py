@@ -25,7 +25,7 @@ def shooting(task: Task, *, search: bool = True, steps: int = 100) -> Estimate:
 
 
 def free_run_fit(
-    task: Task, point: np.ndarray, steps: int = 60, segments: Sequence[Segment] | None = None
+    task: Task, point: np.ndarray, steps: int = 100, segments: Sequence[Segment] | None = None
 ) -> tuple[Loss, Descent]:
     """Fit whole sweeps with fourth-order steps, and with finer ones if the data are that clean."""
     segments = task.problem.whole() if segments is None else segments

@@ -1,22 +1,27 @@
 """Tuning free-run spike timing and rate, which have no useful gradient.
 
 An evolution strategy takes small steps within the uncertainty of a nudged fit, so that it moves
-only what the voltage left undecided.
+what the voltage left undecided, and in the few knobs that set the cell's excitability.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from jaxfit.analysis.uncertainty import bounded_inverse, information
 from jaxfit.estimators.judge import Judge
 from jaxfit.estimators.task import Task
+from jaxfit.models.channel import Channel
 from jaxfit.optimize.loss import Loss
 
 # In standard errors. Longer steps leave the curved valley in which the fit lies.
 _SPREAD = 0.4
 # Keeps undetermined parameters within a tenth of their range.
 _STIFFNESS = 100.0
+# Of the knobs that set excitability: the threshold in mV, and each conductance's logarithm.
+_THRESHOLD_STEP, _STRENGTH_STEP = 0.15, 0.02
+_THRESHOLD_REACH = 0.45
 _MARGIN = 2e-3
 _MOST_ROUNDS = 12
 # Members times integration steps, summed over rounds.
@@ -33,7 +38,7 @@ def step_shape(loss: Loss, point: np.ndarray) -> np.ndarray:
 
 def neighbours(task: Task, centre: np.ndarray, shape: np.ndarray, count: int) -> np.ndarray:
     """Points around `centre`, in mirrored pairs."""
-    steps = task.random.standard_normal((count // 2, len(centre))) @ shape.T
+    steps = task.random.standard_normal((count // 2, shape.shape[1])) @ shape.T
     return np.clip(centre + np.concatenate([steps, -steps]), _MARGIN, 1 - _MARGIN)
 
 
@@ -44,11 +49,53 @@ def tune_timing(
     members = 48 if judge.steps < 2e5 else 32
     rounds = int(np.clip(_WORK / (members * judge.steps), 1, _MOST_ROUNDS))
     weights = np.log((members + 1) / 2 / np.arange(1, members // 2 + 1))
+    knobs = np.diag(_THRESHOLD_STEP * _threshold_direction(task) + _strength_steps(task))
     with task.monitor.stage("spike timing", rounds) as entry:
         for done in range(rounds):
-            points = neighbours(task, centre, shape, members)
+            # Wide steps in the knobs at first, to correct the firing rate; then ever finer ones.
+            both = np.hstack([shape, knobs * 0.2 ** (done / rounds)])
+            points = neighbours(task, centre, both, members)
             (distances,) = judge.distances(points, [spans])
             centre = np.average(points[np.argsort(distances)[: len(weights)]], 0, weights)
             task.monitor.report(done + 1)
         entry.update(steps=rounds)
     return centre
+
+
+def tune_threshold(task: Task, centre: np.ndarray) -> np.ndarray:
+    """Scan the spike threshold on all the data, with steps so fine that they do not shift it."""
+    direction = _threshold_direction(task)
+    if not direction.any():
+        return centre
+    judge = Judge(task.problem, task.spike, fineness=4)
+    shifts = _THRESHOLD_REACH * np.linspace(-1, 1, 32 if judge.steps < 1e6 else 16)
+    points = np.clip(centre + shifts[:, None] * direction, _MARGIN, 1 - _MARGIN)
+    with task.monitor.stage("spike threshold", 1) as entry:
+        (distances,) = judge.distances(points, [[slice(0, None)] * len(task.problem.traces)])
+        # The middle of a good stretch predicts better than a lucky point.
+        smooth = ndimage.gaussian_filter1d(
+            np.log(distances + 1e-3), len(shifts) / 16, mode="nearest"
+        )
+        entry.update(steps=1, shift=float(shifts[smooth.argmin()]))
+    return points[smooth.argmin()]
+
+
+def _threshold_direction(task: Task) -> np.ndarray:
+    """One mV, in the unit box, of the half-activation voltage of the largest inward current."""
+    inward = {
+        f"{name}.{channel.gates[0].name}.v_half": channel.g.value
+        for name, channel in task.model.channels.items()
+        if isinstance(channel, Channel) and channel.gates and channel.reversal.value > 0
+    }
+    chosen = max(inward, key=inward.__getitem__, default="")
+    return (_free_names(task) == chosen) / task.problem.space.span
+
+
+def _strength_steps(task: Task) -> np.ndarray:
+    channels, space = task.model.channels.items(), task.problem.space
+    strengths = [f"{name}.{channel.strength}" for name, channel in channels if channel.gates]
+    return _STRENGTH_STEP * np.isin(_free_names(task), strengths) * space.log / space.span
+
+
+def _free_names(task: Task) -> np.ndarray:
+    return np.array(task.problem.equations.names)[task.problem.space.free]

@@ -138,6 +138,3 @@ def trace_of(
     scales = [_MV_PER_MICROMOLAR**2 if name.endswith("calcium") else 1.0 for name in signals]
     injected, holding = injected_currents(equations, recording, sweep)
     return Trace(sweep.dt, injected, observed, np.outer(kept, scales), holding)
-
-
-_trace = trace_of
