@@ -30,14 +30,14 @@ class Sampling:
         if not 1 <= self.stride <= 64:
             raise InputError(f"The stride is {self.stride}; give 1 to 64 samples.")
         if not 0.001 <= self.step <= 1:
-            raise InputError(f"The step is {self.step} ms; give 0.001 to 1.")
+            raise InputError(f"The time_step is {self.step} ms; give 0.001 to 1.")
 
     def segments(self, task: Task, group: int = 1) -> list[Segment]:
         """One for each sweep, with steps in equal groups of `group`."""
         traces = task.problem.traces
         if sum(trace.duration for trace in traces) > _MOST_STEPS * self.step:
             raise InputError(
-                f"That takes over {_MOST_STEPS:,} steps; choose a --window or a longer step."
+                f"That takes over {_MOST_STEPS:,} steps; choose a --window or a longer time_step."
             )
         segments = [
             threshold_mesh(trace, self.step, self.threshold, self.stride, group) for trace in traces

@@ -11,7 +11,7 @@ from jaxfit.optimize.collocation import Collocation
 from jaxfit.optimize.problem import LONGEST_STEP
 
 # Beyond the upper one, rounding error in the model's term swamps the data's.
-_WEIGHTS = (1e-6, 1e8)
+_WEIGHTS = (1e-6, 1e5)
 _MOST_STAGES = 200
 
 
@@ -20,10 +20,11 @@ def annealing(
     *,
     search: bool = True,
     first_weight: float = 1.0,
-    last_weight: float = 1e6,
+    last_weight: float = 1e4,
     growth: float = 10.0,
     rule: str = "hermite-simpson",
-    step: float = LONGEST_STEP,
+    steps: int = 60,
+    time_step: float = LONGEST_STEP,
     threshold: float | None = None,
     stride: int = 4,
     noise_amplitude: float = 0.0,
@@ -33,7 +34,7 @@ def annealing(
     first, *later = _schedule(first_weight, last_weight, growth)
     noise = NoiseRegularization(noise_amplitude, noise_draws)
     form = Collocation(rule, controlled=False)
-    fit = PathFit(task, form, Sampling(threshold, stride, step), search)
+    fit = PathFit(task, form, Sampling(threshold, stride, time_step), search, steps)
     fit.begin(first, noise)
     for weight in later:
         fit.tighten(weight, last=weight == last_weight)

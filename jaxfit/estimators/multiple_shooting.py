@@ -13,7 +13,8 @@ def multiple_shooting(
     *,
     search: bool = True,
     segment: int = 16,
-    step: float = LONGEST_STEP,
+    steps: int = 60,
+    time_step: float = LONGEST_STEP,
     threshold: float | None = None,
     stride: int = 4,
     noise_amplitude: float = 0.0,
@@ -21,7 +22,7 @@ def multiple_shooting(
 ) -> Estimate:
     """Segments of `segment` steps start from free states, and the gaps between them are closed."""
     noise = NoiseRegularization(noise_amplitude, noise_draws)
-    fit = PathFit(task, Segments(segment), Sampling(threshold, stride, step), search)
+    fit = PathFit(task, Segments(segment), Sampling(threshold, stride, time_step), search, steps)
     fit.begin(LOOSE, noise)
     fit.tighten(FIRM)
     fit.tighten(TIGHT, last=True)

@@ -20,11 +20,13 @@ Refit = Callable[[Sequence[Segment], np.ndarray], Descent]
 
 # As shares of the largest amplitude, and of the one at which the solution jumped.
 _SWEEP = (1 / 64, 1 / 16, 1 / 4, 1.0)
-_RAMP = (1 / 4, 1 / 16, 1 / 64, 0.0)
+_RAMP = (1 / 4, 1 / 16, 0.0)
 # A parameter that leaves its trend by this share of its range has jumped.
 _JUMP = 0.1
 # The cost must fall to this share, or the new minimum is taken for the old one.
-_LOWER = 0.999
+_LOWER = 0.998
+# In mV: a fit this close has no lower minimum to escape to.
+_EXACT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class NoiseRegularization:
             for draw in range(self.draws):
                 noise = [task.random.standard_normal(len(one.dt)) for one in segments]
                 for sign in (1, -1):
+                    if best.cost < _EXACT**2:
+                        break
                     jump, found = _sweep(task, segments, noise, sign * self.amplitude, best, refit)
                     kept = found.cost < _LOWER * best.cost
                     sweeps.append(
@@ -77,7 +81,10 @@ def _sweep(
     start: Descent,
     refit: Refit,
 ) -> tuple[float | None, Descent]:
-    """The amplitude at which the solution jumped, if it did, and the minimum back at zero."""
+    """The amplitude of the last jump, if any, and the minimum back at zero.
+
+    Loose parameters can jump and then return to the same minimum; the sweep then carries on.
+    """
 
     def at(amplitude: float, point: np.ndarray) -> Descent:
         noisy = [
@@ -87,16 +94,20 @@ def _sweep(
         return refit(noisy, point)
 
     size = len(task.problem.space.free)
+    outcome: tuple[float | None, Descent] = None, start
     last, last_amplitude, trend = start, 0.0, np.zeros(size)
     for amplitude in largest * np.array(_SWEEP):
         found = at(amplitude, last.point)
         change, growth = (found.point - last.point)[:size], amplitude - last_amplitude
         if np.abs(change - trend * growth).max() > _JUMP:
+            landed = found
             for share in _RAMP:
-                found = at(share * amplitude, found.point)
-            return float(amplitude), found
+                landed = at(share * amplitude, landed.point)
+            outcome = float(amplitude), landed
+            if landed.cost < _LOWER * start.cost:
+                break
         last, last_amplitude, trend = found, amplitude, change / growth
-    return None, start
+    return outcome
 
 
 def _voltages(task: Task) -> np.ndarray:

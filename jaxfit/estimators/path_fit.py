@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.errors import InputError
 from jaxfit.estimators.adaptive_sampling import Sampling, samples_used, without_skipped_samples
 from jaxfit.estimators.noise_regularization import NoiseRegularization
 from jaxfit.estimators.search import clamped_search
@@ -20,7 +21,7 @@ from jaxfit.optimize.strided import rough_mesh
 from jaxfit.optimize.trajectory import Setting
 
 # Weights of model error, in ms²: the model is trusted for about their square root.
-LOOSE, FIRM, TIGHT = 1.0, 1e3, 1e6
+LOOSE, FIRM, TIGHT = 1.0, 1e3, 1e4
 # From a blind start, a heavy barrier draws the parameters past most local minima.
 _OPENING_BARRIERS = (4.0, 0.12)
 _BARRIER = 1e-3
@@ -33,8 +34,12 @@ _FEASIBLE = 1e-7
 class PathFit:
     """A fit in progress over the parameters and the states at every node."""
 
-    def __init__(self, task: Task, form: Transcription, sampling: Sampling, search: bool):
-        self.task, self._step = task, sampling.step
+    def __init__(
+        self, task: Task, form: Transcription, sampling: Sampling, search: bool, steps: int
+    ):
+        if steps < 1:
+            raise InputError(f"The last stage may take {steps} steps; allow 1 or more.")
+        self.task, self._step, self._steps = task, sampling.step, steps
         self._segments = sampling.segments(task, form.nodes)
         check_size(task.problem, self._segments, form)
         self._form, self._blind = form, not (search or task.informed)
@@ -63,7 +68,7 @@ class PathFit:
         """Refit at a larger weight. If the path then leaves the data, the fit ends before that."""
         if self.on_data:
             before = self.loss.point, self.loss.states
-            barrier, steps = (FINAL_BARRIER, 60) if last else (_BARRIER, 10)
+            barrier, steps = (FINAL_BARRIER, self._steps) if last else (_BARRIER, 10)
             self._stage(name or f"model weight {weight:g}", weight, barrier, steps)
             if not self.on_data:
                 self.loss.point, self.loss.states = before

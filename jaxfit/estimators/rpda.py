@@ -23,7 +23,6 @@ from jaxfit.optimize.trajectory import Setting
 # The paper adds 2 to the block each time. Growing it fourfold takes six stages for its 5,000.
 _GROWTH = 4
 _LIGHT_BARRIER = 4e-4
-_FINAL_STEPS = 150
 # Noise is swept at this block, in samples: long enough to feel weak channels, yet well behaved.
 _NOISE_BLOCK = 64
 # In mV: an attempt that ends this close to the noise needs no restart.
@@ -36,18 +35,19 @@ def rpda(
     search: bool = True,
     block: int = 2,
     restarts: int = 3,
-    step: float = LONGEST_STEP,
+    steps: int = 150,
+    time_step: float = LONGEST_STEP,
     threshold: float | None = None,
     stride: int = 4,
     noise_amplitude: float = 0.0,
     noise_draws: int = 2,
 ) -> Estimate:
     """Reset the voltage to the data in growing blocks; on failure, begin from a larger block."""
-    if block < 1 or not 0 <= restarts <= 20:
-        raise InputError("RPDA needs a block of at least 1 sample, and 0 to 20 restarts.")
+    if min(block, steps) < 1 or not 0 <= restarts <= 20:
+        raise InputError("RPDA needs a block and steps of at least 1, and 0 to 20 restarts.")
     noise = NoiseRegularization(noise_amplitude, noise_draws)
     segments = [
-        without_skipped_samples(s) for s in Sampling(threshold, stride, step).segments(task)
+        without_skipped_samples(s) for s in Sampling(threshold, stride, time_step).segments(task)
     ]
     start = clamped_search(task) if search else task.start
     barrier = 0.012 if search or task.informed else 4.0
@@ -55,7 +55,7 @@ def rpda(
     for first in block * 2 ** np.arange(restarts + 1):
         point = _grow_blocks(task, segments, start, int(first), barrier)
         point, record = noise.escape(task, segments, point, functools.partial(_refit, task))
-        loss, best = free_run_fit(task, point, _FINAL_STEPS, segments)
+        loss, best = free_run_fit(task, point, steps, segments)
         attempts.append((loss, best, record | {"first_block": int(first)}))
         if best.cost <= 1.2 * task.noise**2 + _CLOSE**2:
             break

@@ -11,13 +11,16 @@ from jaxfit.estimators.task import Estimate, Task
 from jaxfit.optimize.collocation import LARGEST_CONTROL, Collocation
 from jaxfit.optimize.problem import LONGEST_STEP
 
+_FINAL_PRICE = 1e6
+
 
 def variational(
     task: Task,
     *,
     search: bool = True,
     rule: str = "hermite-simpson",
-    step: float = LONGEST_STEP,
+    steps: int = 60,
+    time_step: float = LONGEST_STEP,
     threshold: float | None = None,
     stride: int = 4,
     noise_amplitude: float = 0.0,
@@ -26,12 +29,12 @@ def variational(
     """Minimize (data - V)² + u² over all states, subject to the model plus u(t) (data - V)."""
     noise = NoiseRegularization(noise_amplitude, noise_draws)
     form = Collocation(rule, controlled=True)
-    fit = PathFit(task, form, Sampling(threshold, stride, step), search)
+    fit = PathFit(task, form, Sampling(threshold, stride, time_step), search, steps)
     fit.begin(LOOSE, noise)
     fit.tighten(FIRM)
     time, held = _control(fit)
     # On noisy data a cheap control never quite vanishes, and it would hide errors in spike times.
-    fit.loss.form = dataclasses.replace(form, price=TIGHT)
+    fit.loss.form = dataclasses.replace(form, price=_FINAL_PRICE)
     fit.tighten(TIGHT, last=True)
     fit.enforce()
     _, left = _control(fit)

@@ -14,6 +14,8 @@ from jaxfit.optimize.links import Rows
 
 # Keeps the matrix definite where an unknown has no effect, as inside an empty link.
 _RIDGE = 1e-6
+# Raising the diagonal by this share restores a definiteness that rounding has cost.
+_ROUNDING = 1e-14
 
 
 class Reduced(NamedTuple):
@@ -51,6 +53,9 @@ class BandedSystem:
     def solve(self) -> np.ndarray | None:
         """The Newton step in the states, or None if there is none."""
         self._factor, failure = lapack.dpbtrf(self.band.T, lower=1)
+        if failure:
+            self.band[:, 0] *= 1 + _ROUNDING
+            self._factor, failure = lapack.dpbtrf(self.band.T, lower=1)
         self._step = self._divided(-self.gradient)
         return self._step if not failure and np.isfinite(self._step).all() else None
 

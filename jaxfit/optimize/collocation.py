@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxfit._compile import compiled
 from jaxfit.errors import unknown_name
 from jaxfit.models.equations import Equations
-from jaxfit.optimize.links import Links, Rows, state_scales, unpack
+from jaxfit.optimize.links import Links, Rows, unpack
 
 # Each row reads: first half · states = step × second half · rates, over the nodes of a link.
 RULES = {
@@ -75,16 +75,16 @@ class Collocation:
         slopes: Array,
         windows: np.ndarray,
         links: Links,
-        weight: float,
+        weights: np.ndarray,
     ) -> Rows:
         residual, by_states = _by_states(
-            self, equations, signals, values, windows, links, weight, self.price
+            self, equations, signals, values, windows, links, weights, self.price
         )
         return Rows(
             np.asarray(residual),
             np.asarray(by_states),
             lambda: np.asarray(
-                _by_parameters(self, equations, values, slopes, windows, links, weight)
+                _by_parameters(self, equations, values, slopes, windows, links, weights)
             ),
         )
 
@@ -153,10 +153,9 @@ def _field_on_links(
     return _field(equations, values, *flat)
 
 
-def _stiffness(equations: Equations, links: Links, weight: float) -> Array:
+def _stiffness(links: Links, weights: Array) -> Array:
     """The factor on each step's defect in each state."""
-    per_step = jnp.sqrt(weight * links.rate / jnp.maximum(links.dt, 1e-12))
-    return per_step[..., None] * state_scales(equations)
+    return jnp.sqrt(weights * (links.rate / jnp.maximum(links.dt, 1e-12))[..., None])
 
 
 def _quadrature(rule: str, links: Links, at_nodes: Array) -> Array:
@@ -177,7 +176,7 @@ def _by_states(
     values: Array,
     windows: Array,
     links: Links,
-    weight: float,
+    weights: Array,
     price: float,
 ) -> tuple[Array, Array]:
     count, n_nodes, width = windows.shape
@@ -195,14 +194,14 @@ def _by_states(
         rates -= driven * control * miss
         partials -= driven[:, None] * (control * seen[0] + miss * np.eye(width)[-1])[:, :, None]
 
-    stiffness = _stiffness(equations, links, weight)
+    stiffness = _stiffness(links, weights)
     defects = jnp.diff(windows[..., :n_states], axis=1) - _quadrature(form.rule, links, rates)
     differences = np.diff(np.eye(n_nodes), axis=0)
-    weights = links.dt[:, :, None] * step_weights(form.rule)
+    shares = links.dt[:, :, None] * step_weights(form.rule)
     # Axes: link, step, state; node, unknown.
     by_nodes = (
         differences[:, None, :, None] * np.eye(n_states, width)[:, None]
-        - weights[:, :, None, :, None] * partials.transpose(0, 2, 1, 3)[:, None]
+        - shares[:, :, None, :, None] * partials.transpose(0, 2, 1, 3)[:, None]
     )
     root = jnp.sqrt(links.weight)
     blocks = [
@@ -241,12 +240,12 @@ def _by_parameters(
     slopes: Array,
     windows: Array,
     links: Links,
-    weight: float,
+    weights: Array,
 ) -> Array:
     count, n_nodes, _ = windows.shape
     n_core = len(equations.core_names)
     found = _field_on_links(form.rule, equations, values, windows, links)
-    stiffness = -_stiffness(equations, links, weight)
+    stiffness = -_stiffness(links, weights)
 
     def integrated(partial: Array) -> Array:
         return _quadrature(form.rule, links, partial.reshape(count, n_nodes, *partial.shape[1:]))

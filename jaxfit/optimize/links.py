@@ -16,7 +16,6 @@ from jaxfit.optimize.mesh import Segment
 
 # The mismatch in a state, in its own unit, that counts as much as 1 mV.
 _MV_PER_UNIT = {"voltage": 1.0, "electrode": 1.0, "calcium": 100.0}
-_MV_PER_GATE = 300.0
 
 
 class Links(NamedTuple):
@@ -63,11 +62,11 @@ class Transcription(Protocol):
         slopes: Array,
         windows: np.ndarray,
         links: Links,
-        weight: float,
+        weights: np.ndarray,
     ) -> Rows:
         """`windows` holds each link's nodes, and `slopes` is d values / d point.
 
-        Squared model error, in (mV/ms)², costs `weight` times as much as squared data error.
+        `weights` prices the squared error in each state's rate, against squared data error.
         """
 
 
@@ -97,10 +96,10 @@ def _links(segment: Segment, steps: int) -> Links:
     )
 
 
-def state_scales(equations: Equations) -> np.ndarray:
+def state_scales(equations: Equations, gate: float) -> np.ndarray:
     """For the core and then each distinct gate, the factor that turns a mismatch into mV."""
     core = [_MV_PER_UNIT[name.rpartition("_")[2]] for name in equations.core_names]
-    return np.array(core + [_MV_PER_GATE] * len(equations.distinct_gates))
+    return np.array(core + [gate] * len(equations.distinct_gates))
 
 
 def unpack(equations: Equations, node: Array) -> State:

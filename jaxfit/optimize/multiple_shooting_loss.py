@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxfit.errors import InputError
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.banded import BandedSystem
-from jaxfit.optimize.links import chain
+from jaxfit.optimize.links import chain, state_scales
 from jaxfit.optimize.loss import Linearization, Point
 from jaxfit.optimize.path_parts import clamped_states, model_at, values_and_slopes
 from jaxfit.optimize.problem import Problem, Recordings
@@ -20,6 +20,8 @@ from jaxfit.optimize.segments import Segments, segment_residuals
 MAX_DENSE = 4000
 # In mV: how far the electrode's voltage may lie from its first guess.
 _ELECTRODE_REACH = 10.0
+# A gate's whole range counts as much as that of the voltage.
+_MV_PER_GATE = 100.0
 
 
 def multiple_shooting_loss(
@@ -43,7 +45,8 @@ class MultipleShootingLoss:
     """
 
     def __init__(self, problem: Problem, form: Segments, weight: float):
-        self._problem, self._form, self._weight = problem, form, weight
+        self._problem, self._form = problem, form
+        self._weights = weight * state_scales(problem.equations, _MV_PER_GATE) ** 2
         self._segments = problem.whole()
         self._links, _ = chain(self._segments, form.steps)
         self._total_weight = float(self._links.weight.sum())
@@ -55,7 +58,7 @@ class MultipleShootingLoss:
     def __call__(self, point: Point) -> Array:
         values, _, windows = self._decode(point)
         model = self._problem.equations, self._problem.signals, values
-        residuals = segment_residuals(*model, windows, self._links, self._weight)
+        residuals = segment_residuals(*model, windows, self._links, self._weights)
         return jnp.sum(residuals**2) / self._total_weight
 
     def start(self, model: Neuron | None = None) -> np.ndarray:
@@ -77,7 +80,7 @@ class MultipleShootingLoss:
             )
         values, slopes, windows = self._decode(point)
         model = self._problem.equations, self._problem.signals, values, slopes
-        rows = self._form.rows(*model, np.asarray(windows), self._links, self._weight)
+        rows = self._form.rows(*model, np.asarray(windows), self._links, self._weights)
         system = BandedSystem([(0, rows)], len(self._span), self._centre.size)
         border, flat = system.border([rows.by_parameters()]), np.vstack(rows.by_parameters())
         corner, gradient = flat.T @ flat, rows.residual.ravel() @ flat

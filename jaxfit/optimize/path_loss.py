@@ -23,6 +23,9 @@ from jaxfit.optimize.problem import Problem
 
 # Steps in a page of links. Pages have one shape, so that any length shares the compiled code.
 _PAGE_STEPS = 512
+# Error in a gate counts as this many mV. Were it cheaper, a huge conductance behind a nearly shut
+# gate could turn it into any current, and the fit would drift that way.
+_MV_PER_GATE = 3000.0
 # A trial's cost must be known to within this share of its distance from the best cost.
 _SETTLED = 0.05
 _PLAIN_MISS = 1.02
@@ -72,7 +75,7 @@ class PathLoss:
         self._links, firsts = chain(segments, form.steps)
         self.first_nodes = firsts * form.nodes
         self.total_weight = float(self._links.weight.sum())
-        self._scales = state_scales(problem.equations)
+        self._scales = state_scales(problem.equations, _MV_PER_GATE)
         self.weight, self.prior, self.tolerance = 1.0, 0.0, 1e-4
         # The multipliers of an augmented Lagrangian, as a shift of each weighted defect.
         self._shift = np.zeros((len(self._links.dt), form.nodes * len(self._scales)))
@@ -184,11 +187,12 @@ class PathLoss:
     def _iterate(self, values: Array, slopes: Array, states: np.ndarray) -> _Iterate | None:
         count, nodes, size = len(self._links.dt), self.form.nodes, len(self._pages[0].dt)
         model = (self.problem.equations, self.problem.signals, values, slopes)
+        weights = self.weight * self._scales**2
 
         def rows(index: int) -> Rows:
             links = index * size + np.arange(size)
             windows = states[nodes * np.minimum(links, count - 1)[:, None] + np.arange(nodes + 1)]
-            page = self.form.rows(*model, windows, self._pages[index], self.weight)
+            page = self.form.rows(*model, windows, self._pages[index], weights)
             shift = self._shift[links[0] : links[-1] + 1]
             residual = page.residual[: len(shift)].copy()
             residual[:, : shift.shape[1]] += shift

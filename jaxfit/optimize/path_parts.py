@@ -24,7 +24,10 @@ _WALL = 1e6
 
 def check_size(problem: Problem, segments: Sequence[Segment], form: Transcription) -> None:
     """Refuse a problem whose matrices would not fit in memory."""
-    width, n_free = len(state_scales(problem.equations)) + form.controls, len(problem.space.free)
+    width, n_free = (
+        len(state_scales(problem.equations, 1.0)) + form.controls,
+        len(problem.space.free),
+    )
     window, unknowns = (form.nodes + 1) * width, form.nodes * width
     rows = unknowns + form.steps * (len(problem.signals) + form.controls)
     jacobians = 2 * rows * (window + n_free * (form.nodes < form.steps))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxfit._compile import compiled
 from jaxfit.errors import InputError
 from jaxfit.models.equations import Equations
-from jaxfit.optimize.links import Links, Rows, pack, state_scales, unpack
+from jaxfit.optimize.links import Links, Rows, pack, unpack
 from jaxfit.optimize.mesh import Steps
 from jaxfit.optimize.sensitivity import Sensitivity, columns, differentiate
 from jaxfit.optimize.trajectory import Carry, Offsets, Path, Setting, follow
@@ -38,9 +38,9 @@ class Segments:
         slopes: Array,
         windows: np.ndarray,
         links: Links,
-        weight: float,
+        weights: np.ndarray,
     ) -> Rows:
-        found = _linearize(equations, signals, values, slopes, windows, links, weight)
+        found = _linearize(equations, signals, values, slopes, windows, links, weights)
         residual, by_states, by_parameters = map(np.asarray, found)
         return Rows(residual, by_states, lambda: by_parameters)
 
@@ -51,13 +51,13 @@ def segment_residuals(
     values: Array,
     windows: Array,
     links: Links,
-    weight: float,
+    weights: Array,
 ) -> Array:
     """For each segment, the weighted gap to the next and then its weighted misses of the data."""
 
     def one(window: Array, link: Links) -> Array:
         _, path = _run(equations, signals, values, _FIXED, window[0], link)
-        return _factors(equations, link, weight) * _unweighted(equations, path, window[1])
+        return _factors(link, weights) * _unweighted(equations, path, window[1])
 
     return jax.vmap(one)(windows, links)
 
@@ -100,9 +100,9 @@ def _unweighted(equations: Equations, path: Path, following: Array) -> Array:
     return jnp.concatenate([gap, path.residual[:-1].ravel()])
 
 
-def _factors(equations: Equations, link: Links, weight: float) -> Array:
-    stiffness = jnp.sqrt(weight * link.rate[0] / jnp.maximum(link.dt.sum(), 1e-12))
-    return jnp.concatenate([stiffness * state_scales(equations), jnp.sqrt(link.weight).ravel()])
+def _factors(link: Links, weights: Array) -> Array:
+    stiffness = jnp.sqrt(weights * link.rate[0] / jnp.maximum(link.dt.sum(), 1e-12))
+    return jnp.concatenate([stiffness, jnp.sqrt(link.weight).ravel()])
 
 
 @compiled("signals")
@@ -113,7 +113,7 @@ def _linearize(
     slopes: Array,
     windows: Array,
     links: Links,
-    weight: float,
+    weights: Array,
 ) -> tuple[Array, Array, Array]:
     target, n_core = columns(equations).target, len(equations.core_names)
     # The columns of the initial offsets serve for the segment's own starting state.
@@ -127,7 +127,7 @@ def _linearize(
         start, path = _run(equations, signals, values, _ADAPTING, window[0], link)
         system = (equations, signals, equations.coefficients(values), _no_offsets(start))
         end, misses = differentiate(*system, _ADAPTING, start, path, opening, _steps(link))
-        factors = _factors(equations, link, weight)
+        factors = _factors(link, weights)
         jacobian = factors[:, None] * jnp.concatenate(
             [jnp.stack([*end.core, *end.gates]), misses[:-1].reshape(-1, len(target))]
         )
