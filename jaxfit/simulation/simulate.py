@@ -95,7 +95,7 @@ def _integrate(
     equations: Equations,
     values: Array,
     start: State,
-    injected: Array,
+    injected: Array | np.ndarray,
     dt: float,
     steps: int,
     solver: diffrax.AbstractSolver,

@@ -138,7 +138,9 @@ def _with_leak(model: Neuron, recordings: Sequence[Recording], leak: str) -> Neu
         channel = Channel("leak", g / factor, reversal)  # type: ignore[arg-type]
     else:
         most = np.abs(_kept_current(recordings)).max() / (20 * factor)
-        channel = Channel("leak", log(None, 1e-6 * most, most), linear(None, -120, 60))
+        channel = Channel(
+            name="leak", g=log(None, 1e-6 * most, most), reversal=linear(None, -120, 60)
+        )
     for name in own:
         model = model.without_channel(name)
     return model.with_channel(channel)

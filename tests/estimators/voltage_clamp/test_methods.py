@@ -92,16 +92,16 @@ def test_standard_errors_match_the_scatter_of_repeated_fits():
     assert results[0].rmse == pytest.approx(0.02, rel=0.03)
 
 
-@pytest.mark.parametrize(("method", "leak"), [("auto", "fit"), ("decomposition", "subtract")])
-def test_a_leak_and_capacitive_transients_are_removed(method, leak):
+@pytest.mark.parametrize(("leak", "limit"), [("fit", 1e-8), ("subtract", 3e-3)])
+def test_a_leak_and_capacitive_transients_are_removed(leak, limit):
     def spoiled(sweep):
         spikes = np.convolve(np.diff(sweep.voltage, prepend=-100), [0.5, 0.1])[: len(sweep)]
         return sweep.current + 0.004 * (sweep.voltage + 15) + spikes
 
     data = edited(family(), spoiled)
-    result = jaxfit.fit(data, BENCHMARK.name, method=method, leak=leak, blank=1.0)
+    result = jaxfit.fit(data, BENCHMARK.name, leak=leak, blank=1.0)
     assert result.converged
-    assert result.rmse < (1e-8 if method == "auto" else 0.1)
+    assert result.rmse < limit
     assert result.model.values["leak.g"] == pytest.approx(0.004, rel=0.03)
     assert result.model.values["leak.reversal"] == pytest.approx(-15, abs=3)
 
