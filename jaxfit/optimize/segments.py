@@ -9,14 +9,15 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled
 from jaxfit.errors import InputError
-from jaxfit.models.equations import Equations
+from jaxfit.models.equations import Equations, State
 from jaxfit.optimize.links import Links, Rows, pack, unpack
 from jaxfit.optimize.mesh import Steps
 from jaxfit.optimize.sensitivity import Sensitivity, columns, differentiate
 from jaxfit.optimize.trajectory import Carry, Offsets, Path, Setting, follow
+from jaxfit.simulation.steps import extrapolated_step
 
-# Steps adapt to an abrupt model only in the second, which reverse mode cannot differentiate.
-_FIXED, _ADAPTING = Setting(substeps=1), Setting(substeps=np.int64(1))
+# Not a plain integer, so that steps adapt to a model with an abrupt upstroke.
+_FOURTH_ORDER = Setting(substeps=np.int64(1))
 _LONGEST = 10_000
 
 
@@ -53,11 +54,21 @@ def segment_residuals(
     links: Links,
     weights: Array,
 ) -> Array:
-    """For each segment, the weighted gap to the next and then its weighted misses of the data."""
+    """For each segment, the weighted gap to the next and then its weighted misses of the data.
+
+    A plain scan of fixed steps, which reverse mode and any optimizer's line search accept.
+    """
+    coefficients = equations.coefficients(values)
+
+    def advance(state: State, step: tuple[Array, Array]) -> tuple[State, Array]:
+        state, _ = extrapolated_step(equations, coefficients, state, step[0], 0.0, step[1])
+        return state, state.core
 
     def one(window: Array, link: Links) -> Array:
-        _, path = _run(equations, signals, values, _FIXED, window[0], link)
-        return _factors(link, weights) * _unweighted(equations, path, window[1])
+        end, core = jax.lax.scan(advance, _start(equations, window[0]), (link.injected, link.dt))
+        misses = core @ equations.observation(signals).T - link.target[1:]
+        gap = pack(equations, *end) - window[1]
+        return _factors(link, weights) * jnp.concatenate([gap, misses.ravel()])
 
     return jax.vmap(one)(windows, links)
 
@@ -77,20 +88,21 @@ def _no_offsets(start: Carry) -> Offsets:
     return Offsets(jnp.zeros_like(start.core), jnp.zeros_like(start.gates), jnp.zeros(()))
 
 
-def _run(
-    equations: Equations,
-    signals: tuple[str, ...],
-    values: Array,
-    setting: Setting,
-    node: Array,
-    link: Links,
-) -> tuple[Carry, Path]:
+def _start(equations: Equations, node: Array) -> State:
     core, gates = unpack(equations, node)
-    gates = jnp.where((gates < 0) | (gates > 1), jnp.clip(gates, 0, 1), gates)
+    return State(core, jnp.where((gates < 0) | (gates > 1), jnp.clip(gates, 0, 1), gates))
+
+
+def _run(
+    equations: Equations, signals: tuple[str, ...], values: Array, node: Array, link: Links
+) -> tuple[Carry, Path]:
+    core, gates = _start(equations, node)
     start = Carry(core, gates, gates, jnp.zeros(len(signals)))
     steps = jax.tree.map(lambda field: field[:-1], _steps(link))
     coefficients = equations.coefficients(values)
-    end, path = follow(equations, signals, coefficients, _no_offsets(start), setting, start, steps)
+    end, path = follow(
+        equations, signals, coefficients, _no_offsets(start), _FOURTH_ORDER, start, steps
+    )
     last = Path(end.core, end.level_gates, end.residual)
     return start, jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), path, last)
 
@@ -124,9 +136,9 @@ def _linearize(
     to_box = (target[:, None] == np.arange(len(values))) @ slopes
 
     def one(window: Array, link: Links) -> tuple[Array, Array, Array]:
-        start, path = _run(equations, signals, values, _ADAPTING, window[0], link)
+        start, path = _run(equations, signals, values, window[0], link)
         system = (equations, signals, equations.coefficients(values), _no_offsets(start))
-        end, misses = differentiate(*system, _ADAPTING, start, path, opening, _steps(link))
+        end, misses = differentiate(*system, _FOURTH_ORDER, start, path, opening, _steps(link))
         factors = _factors(link, weights)
         jacobian = factors[:, None] * jnp.concatenate(
             [jnp.stack([*end.core, *end.gates]), misses[:-1].reshape(-1, len(target))]
