@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxfit.cli.console import AsJson, console, plain, print_json, stdout
-from jaxfit.cli.fitting import Model
+from jaxfit.cli.console import AsJson, Overwrite, console, plain, print_json, stdout
+from jaxfit.cli.identify_fit import IdentifyFitOptions, identify_fit
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.reading import ReadOptions
 from jaxfit.cli.tables import print_table
+from jaxfit.errors import InputError
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -21,15 +22,29 @@ if TYPE_CHECKING:
 @with_option_groups
 def identify(
     files: Annotated[
-        list[Path] | None, typer.Argument(metavar="[FILE]...", help="Voltage protocols to check.")
+        list[Path] | None,
+        typer.Argument(metavar="DIR | [FILE]...", help="A fit, or voltage protocols to check."),
     ] = None,
     *,
-    model: Model,
+    model: Annotated[
+        str | None, typer.Option("--model", metavar="MODEL", help="Analyse this model's channels.")
+    ] = None,
     channel: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one.")] = None,
     as_json: AsJson = False,
+    overwrite: Overwrite = False,
+    of_fit: IdentifyFitOptions,
     reading: ReadOptions,
 ) -> None:
-    """Show what one voltage step can determine of a model, and check a step protocol."""
+    """Show what the data of a fit determine; with --model, what a voltage step can determine."""
+    if model is None:
+        if not files or len(files) > 1 or not files[0].is_dir():
+            raise InputError("Give the folder of a fit, or a model with --model.")
+        from jaxfit.results.result import load
+
+        findings = identify_fit(load(files[0]), of_fit, overwrite)
+        return print_json(findings) if as_json else None
+    if of_fit != IdentifyFitOptions():
+        raise InputError("Those options analyse a fit; give its folder in place of --model.")
     commands = [reading.load_stimulus(file) for file in files or ()]
     if not commands and reading.stimulus:
         commands = [reading.load_stimulus()]

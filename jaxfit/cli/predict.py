@@ -1,7 +1,5 @@
 """`jaxfit predict`"""
 
-import dataclasses
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,11 +7,11 @@ import typer
 
 from jaxfit.cli.console import AsJson, Overwrite, guard_output, print_json, say, warn
 from jaxfit.cli.option_groups import with_option_groups
+from jaxfit.cli.predicting import predict_file
 from jaxfit.cli.reading import ReadOptions
 from jaxfit.cli.simulate import Details
 from jaxfit.cli.tables import print_table
 from jaxfit.recordings import find_spikes
-from jaxfit.recordings.ranges import parse_interval
 
 _SCORES = {
     "spikes_recorded": "Spikes recorded",
@@ -43,28 +41,14 @@ def predict(
     """Run a fitted model under another stimulus, and score it if there is a response."""
     if out is not None:
         guard_output(out, overwrite, [file, reading.stimulus])
-    # The model runs from the start of each sweep, so that it enters the window in the right state.
-    recording = dataclasses.replace(reading, window=None).load_stimulus(file)
-    start, end = (
-        parse_interval(reading.window, "--window") if reading.window else (-math.inf, math.inf)
-    )
-    if reading.window:
-        recording.window(start, end)
-        recording = recording.window(min(sweep.start for sweep in recording.sweeps), end)
     from jaxfit.analysis.scores import score
     from jaxfit.results.result import load
-    from jaxfit.simulation.protocol import mask_transients
 
     result = load(folder)
     if not result.converged:
         warn(f"That fit did not converge. {result.message}")
-    clamped = recording.clamp == "voltage"
-    if clamped and (blank := result.provenance.get("options", {}).get("blank")):
-        say(f"As in the fit, {blank:g} ms after each step are left out of the scores.")
-        recording = mask_transients(recording, blank)
-    prediction = result.predict(recording)
-    if reading.window:
-        prediction = prediction.window(start, end)
+    prediction = predict_file(result, file, reading)
+    recording, clamped = prediction.stimulus, prediction.stimulus.clamp == "voltage"
     spikes = [
         sweep.time[find_spikes(sweep.voltage, given.dt)]
         for sweep, given in zip(prediction.sweeps, recording.sweeps, strict=True)

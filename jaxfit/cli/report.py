@@ -1,6 +1,5 @@
 """`jaxfit report`"""
 
-import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -9,9 +8,9 @@ import typer
 from jaxfit._files import check_writable
 from jaxfit.cli.console import say
 from jaxfit.cli.option_groups import with_option_groups
+from jaxfit.cli.predicting import predict_file
 from jaxfit.cli.reading import ReadOptions
 from jaxfit.errors import InputError
-from jaxfit.recordings.ranges import parse_interval
 
 
 @with_option_groups
@@ -32,26 +31,13 @@ def report(
     from jaxfit.report.write import write_report
     from jaxfit.results.result import load
     from jaxfit.results.storage import INDEX
-    from jaxfit.simulation.protocol import mask_transients
 
     folder = folder.parent if folder.name == INDEX else folder
     if (folder / ENSEMBLE_INDEX).is_file():
         return _report_ensemble(folder, predict)
-    result, prediction = load(folder), None
+    result = load(folder)
     check_writable(folder)
-    if predict is not None:
-        # The model runs from the start of each sweep, to enter the window in the right state.
-        recording = dataclasses.replace(reading, window=None).load_stimulus(predict)
-        if reading.window:
-            start, end = parse_interval(reading.window, "--window")
-            recording.window(start, end)
-            recording = recording.window(min(sweep.start for sweep in recording.sweeps), end)
-        blank = result.provenance.get("options", {}).get("blank")
-        if recording.clamp == "voltage" and blank:
-            recording = mask_transients(recording, blank)
-        prediction = result.predict(recording)
-        if reading.window:
-            prediction = prediction.window(start, end)
+    prediction = None if predict is None else predict_file(result, predict, reading)
     say(f"Wrote {write_report(result, folder, prediction)}.")
 
 

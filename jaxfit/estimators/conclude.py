@@ -43,12 +43,15 @@ def conclude(
         status, message = "interrupted", "This is the best fit found before the interruption."
     elif not estimate.converged:
         message = estimate.message
+    elif not estimate.judge_free_run:
+        status, message = "converged", estimate.message
     elif failure := (verdict.failure if clamped else _failure)(scores):
         message = f"{failure} Try a more general model, wider bounds or another --seed."
     else:
         status, message = "converged", (verdict.summary if clamped else _summary)(scores)
     warnings = [warning for recording in task.recordings for warning in recording.warnings]
     doubts = verdict.doubts(pairs, scores) if clamped else _doubts(result, scores)
+    doubts = doubts if estimate.judge_free_run else []
     warnings += [*estimate.warnings, *doubts, *_bound_doubts(result)]
     return dataclasses.replace(
         result,

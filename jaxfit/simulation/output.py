@@ -43,6 +43,9 @@ class Simulation:
     # The unit of `currents`.
     current_unit: str
 
+    # The model's first compartment.
+    first_site: str = "soma"
+
     @property
     def time(self) -> np.ndarray:
         return np.concatenate([sweep.time for sweep in self.sweeps])
@@ -89,7 +92,9 @@ class Simulation:
             return replace(given, voltage=voltage, others=others, mask=None)
 
         sweeps = tuple(map(recorded, self.stimulus.sweeps, self.sweeps))
-        return replace(self.stimulus, sweeps=sweeps, source="simulation", checksum="", warnings=())
+        site = self.stimulus.site or (self.first_site if observe else None)
+        origin = {"source": "simulation", "checksum": "", "warnings": ()}
+        return replace(self.stimulus, sweeps=sweeps, site=site, **origin)  # type: ignore[arg-type]
 
     def window(self, start: float, end: float) -> "Simulation":
         """The part from `start` to `end` (ms) of every sweep."""
@@ -107,7 +112,7 @@ class Simulation:
     ) -> None:
         """Write the stimulus and the response; with `details`, gates and currents too."""
         voltages = [name for name in self.sweeps[0].signals if name.endswith("_voltage")]
-        site = self.stimulus.site or voltages[0].removesuffix("_voltage")
+        site = self.stimulus.site or self.first_site
         others = tuple(name for name in voltages if name != f"{site}_voltage")
         # An unnamed recording of a cell with a dendrite is read back as the soma's alone.
         observe = others if len(voltages) > 1 and self.stimulus.site else ()

@@ -42,7 +42,7 @@ def predict(
         return describe(equations, values, states, recording.site, sweep.time)
 
     sweeps = parallel_map(run, range(len(recording.sweeps)))
-    return Simulation(recording, tuple(sweeps), model.current_unit)
+    return Simulation(recording, tuple(sweeps), model.current_unit, equations.sites[0])
 
 
 def lasting_state(model: Neuron, equations: Equations, values: Array, holding: np.ndarray) -> State:

@@ -40,7 +40,8 @@ def simulate(
     Args:
         initial_voltage: Start here (mV) with settled gates, not at rest for the holding level.
         step: The longest fixed step, in ms.
-        tolerance: Adapt the step to this relative and absolute tolerance instead.
+        tolerance: Adapt the step to this relative and absolute tolerance instead. A model with
+            instantaneous gates adapts to 1e-9 unless it is given a tolerance or a solver.
         solver: Any diffrax solver. The default is `Exponential(order=4)`.
         adjoint: Pass `diffrax.ForwardMode()` to use `jax.jvp` or `jax.jacfwd`.
         interpolate: Ramp the stimulus between samples, where it otherwise holds each one.
@@ -57,6 +58,9 @@ def simulate(
             f"That takes over {MAX_STEPS:,} steps; shorten the stimulus or lengthen the step."
         )
     equations, values = Equations(model, stimulus.current_unit), value_vector(model)
+    if equations.has_instantaneous and tolerance is None and solver is None:
+        # An instantaneous gate makes the upstroke too abrupt for a fixed step.
+        tolerance = 1e-9
     sweeps = []
     for sweep in stimulus.sweeps:
         injected, holding = injected_currents(equations, stimulus, sweep)
@@ -80,7 +84,7 @@ def simulate(
             )
         states = jax.tree.map(lambda row, every=pieces: row[::every], states)
         sweeps.append(describe(equations, values, states, stimulus.site, sweep.time))
-    return Simulation(stimulus, tuple(sweeps), model.current_unit)
+    return Simulation(stimulus, tuple(sweeps), model.current_unit, equations.sites[0])
 
 
 def _ramped(injected: np.ndarray, parts: int) -> np.ndarray:

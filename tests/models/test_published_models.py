@@ -14,7 +14,7 @@ VOLTAGES = np.linspace(-120, 60, 181)
 @pytest.mark.parametrize("name", ["motoneuron", "b4"])
 def test_simulation_matches_lsoda(data, name):
     reference = jaxfit.read(data / "twin" / f"{name}.csv")
-    run = jaxfit.simulate(jaxfit.load_model(name), reference, tolerance=1e-8)
+    run = jaxfit.simulate(jaxfit.load_model(name), reference)
     assert np.abs(run.voltage - reference.sweeps[0].voltage).max() < 0.05
     for signal, row in reference.sweeps[0].others.items():
         assert np.abs(run.sweeps[0].signals[signal] - row).max() < 0.05

@@ -49,7 +49,8 @@ def folder(family, tmp_path_factory):
 def test_the_report_has_every_part(folder, family):
     page = read(folder)
     assert page.headings == [
-        *("Data and fit", "Scores", "Spike shape", "f-I and I-V", "Residuals", "Currents"),
+        *("Data and fit", "Scores", "Spike shape", "f-I and I-V", "Residuals"),
+        *("Currents and charge", "Channels"),
         *("Gating", "Parameters", "Sweeps", "History", "Provenance"),
     ]
     assert page.row("Spikes recorded", 2) == [str(family.scores["fitted"]["spikes_recorded"])] * 2
