@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfit.errors import InputError
-from jaxfit.models.equations import State
+from jaxfit.models.equations import Equations, State
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.losses import gain_pull
 from jaxfit.optimize.mesh import Segment
@@ -43,12 +43,12 @@ def loss_at_fit(result: Result) -> tuple[Loss, np.ndarray]:
         pulls = [gain_pull(segment, _NUDGING_GAIN) for segment in segments]
         loss = problem.loss(segments, pulls, Setting(outlier_scale=2.0))
     sweeps = [sweep for run in result.fitted() for sweep in run.sweeps]
-    return loss, point_with_states(loss, [state_in(loss, sweep, 0) for sweep in sweeps])
+    return loss, point_with_states(loss, [state_in(loss.equations, sweep, 0) for sweep in sweeps])
 
 
-def state_in(loss: Loss, sweep: SimulatedSweep, sample: int) -> State:
-    core = [sweep.signals[name][sample] for name in loss.equations.core_names]
-    gates = [sweep.gates[name][sample] for name in loss.equations.gate_names]
+def state_in(equations: Equations, sweep: SimulatedSweep, sample: int) -> State:
+    core = [sweep.signals[name][sample] for name in equations.core_names]
+    gates = [sweep.gates[name][sample] for name in equations.gate_names]
     return State(np.array(core), np.array(gates))  # type: ignore[arg-type]
 
 

@@ -14,7 +14,7 @@ from jaxfit.results.result import Result
 from jaxfit.simulation.output import Simulation
 
 # In ms: how much of a long recording stands for the whole.
-EXCERPT = 1000.0
+EXCERPT = 400.0
 # In standard errors: the step of the finite differences.
 _PROBE = 1e-5
 
@@ -102,7 +102,8 @@ def charges_under(waveform: Waveform, source: Result | Sampled, by_area: float =
     weights = np.stack([dt, dt * waveform.in_spike / (len(peaks) or np.nan)])
 
     sums, done = [], 0
-    total, squares, low, high = 0.0, 0.0, np.inf, -np.inf
+    shape = len(dt), len(waveform.equations.channel_names)
+    total, squares, low, high = (np.full(shape, start) for start in (0.0, 0.0, np.inf, -np.inf))
     for currents in clamped_currents(waveform, sets):
         currents *= scales[done : done + currents.shape[-1]]
         sums.append(np.tensordot(weights, np.abs(currents), 1))
@@ -129,7 +130,7 @@ def charges_under(waveform: Waveform, source: Result | Sampled, by_area: float =
         dict(zip(channels, map(Amount, a.tolist(), b.tolist()), strict=True))
         for a, b in zip(value, error, strict=True)
     )
-    bands = map(Envelope, *map(np.transpose, (centre, low, high)))
+    bands = map(Envelope, centre.T, low.T, high.T)
     return Charges(
         waveform.time,
         waveform.voltage,

@@ -82,7 +82,7 @@ def lie_rank(
         step = Decimal(10) ** -digits
         start = [[Decimal(x) + step * (i == moved)] for i, x in enumerate(point)]
         solution = tape.solve([*start, list(map(Decimal, current))], len(unknowns) - 1)
-        return sum(np.array(solution[index]) for index in seen) / step
+        return np.array(solution)[seen].sum(axis=0) / step
 
     with decimal.localcontext(prec=2 * digits + 20):
         base = coefficients(None)

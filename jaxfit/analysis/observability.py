@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfit._compile import compiled
 from jaxfit.analysis.at_fit import require_current_clamp
@@ -102,7 +102,12 @@ def observability(
 
 @compiled("signal")
 def _delay_jacobians(
-    equations: Equations, signal: str, values: Array, states: Array, injected: Array, dt: float
+    equations: Equations,
+    signal: str,
+    values: Array,
+    states: ArrayLike,
+    injected: ArrayLike,
+    dt: float,
 ) -> Array:
     coefficients, seen = equations.coefficients(values), equations.observation([signal])[0]
     distinct = list(dict.fromkeys(equations.gate_names))
@@ -119,4 +124,4 @@ def _delay_jacobians(
         start = State(flat[: len(seen)], flat[lanes])
         return jnp.append(seen @ start.core, jax.lax.scan(lag, start, currents)[1])
 
-    return jax.vmap(jax.jacfwd(delayed))(states, injected)
+    return jax.vmap(jax.jacfwd(delayed))(jnp.asarray(states), jnp.asarray(injected))

@@ -12,19 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import ndimage
 
 from jaxfit._compile import compiled, fused_scan
+from jaxfit.analysis.at_fit import state_in
 from jaxfit.models.equations import Equations, State
-from jaxfit.recordings import find_spikes
-from jaxfit.simulation.free_run import step_count
+from jaxfit.recordings import Sweep, find_spikes
+from jaxfit.simulation.free_run import free_run, step_count
 from jaxfit.simulation.inputs import injected_currents
-from jaxfit.simulation.output import Simulation
+from jaxfit.simulation.output import SimulatedSweep, Simulation
 from jaxfit.simulation.steps import FOREVER, advance_core, advance_gates
 
 # The part of a spike over which its charge is summed, in ms from its peak.
 SPIKE_WINDOW = (-3.0, 7.0)
-STEP = 0.025
+# In ms. An instantaneous sodium gate makes the upstroke last only microseconds.
+_STEP, _ABRUPT_STEP = 0.025, 0.004
 _LANES, _BLOCK, _PIECES = 16, 2048, 4
 
 
@@ -72,47 +73,65 @@ class Waveform(NamedTuple):
         return opened > closed
 
 
+class _Piece(NamedTuple):
+    run: Simulation
+    given: Sweep
+    sweep: SimulatedSweep
+    first: int
+    last: int
+
+    @property
+    def duration(self) -> float:
+        return self.given.dt * (self.last - self.first)
+
+    @property
+    def voltage(self) -> np.ndarray:
+        return np.asarray(self.sweep.voltage[self.first : self.last + 1])
+
+
 def waveform_of(
     equations: Equations, values: np.ndarray, runs: Sequence[Simulation], longest: float
 ) -> Waveform:
     """All of the runs; or, beyond `longest` ms, their most active and most hyperpolarized parts."""
-    sweeps = [
-        (run, *pair) for run in runs for pair in zip(run.stimulus.sweeps, run.sweeps, strict=True)
+    pieces = [
+        _Piece(run, given, sweep, 0, len(given) - 1)
+        for run in runs
+        for given, sweep in zip(run.stimulus.sweeps, run.sweeps, strict=True)
     ]
-    whole = sum(given.dt * len(given) for _, given, _ in sweeps) <= 1.25 * longest
+    longest /= 1 + equations.has_instantaneous
+    if sum(piece.duration for piece in pieces) > 1.25 * longest:
+        pieces = _telling_parts(pieces, longest)
+    return Waveform(equations, values, tuple(_stretch(equations, values, one) for one in pieces))
+
+
+def _telling_parts(wholes: Sequence[_Piece], longest: float) -> list[_Piece]:
     pieces = []
-    for index, (_, given, sweep) in enumerate(sweeps):
-        voltage = np.asarray(sweep.signals[equations.core_names[0]])
-        peaks = find_spikes(voltage, given.dt)
-        count = 1 if whole else max(1, round(given.dt * len(given) * _PIECES / longest))
-        cuts = np.linspace(0, len(given) - 1, count + 1).astype(int)
-        for first, last in itertools.pairwise(cuts):
-            low, high = np.array([first, last]) - np.array(SPIKE_WINDOW) / given.dt
-            own = peaks[(peaks >= low) & (peaks <= high)] - first
-            pieces.append((index, first, voltage[first : last + 1], own))
-    if not whole:
-        lowest = min(range(len(pieces)), key=lambda at: pieces[at][2].mean())
-        order = sorted(range(len(pieces)), key=lambda at: (at != lowest, -len(pieces[at][3])))
-        spans = np.cumsum([len(pieces[at][2]) * sweeps[pieces[at][0]][1].dt for at in order])
-        pieces = [pieces[at] for at in sorted(order[: max(2, np.sum(spans <= 1.25 * longest))])]
+    for whole in wholes:
+        count = max(1, round(whole.duration * _PIECES / longest))
+        cuts = np.linspace(0, whole.last, count + 1).astype(int)
+        pieces += [whole._replace(first=a, last=b) for a, b in itertools.pairwise(cuts)]
+    worth = np.array([len(find_spikes(one.voltage, one.given.dt)) for one in pieces], dtype=float)
+    worth[np.argmin([one.voltage.mean() for one in pieces])] = np.inf
+    order = np.argsort(-worth, kind="stable")
+    spans = np.cumsum([pieces[at].duration for at in order])
+    return [pieces[at] for at in sorted(order[: max(2, np.sum(spans <= 1.25 * longest))])]
 
-    def stretch(index: int, first: int, voltage: np.ndarray, peaks: np.ndarray) -> Stretch:
-        run, given, sweep = sweeps[index]
-        parts, steps = step_count(given.dt, STEP), len(voltage) - 1
-        injected = injected_currents(equations, run.stimulus, given)[0][first : first + steps]
-        core = np.array([sweep.signals[name][first] for name in equations.core_names])
-        gates = np.array([sweep.gates[name][first] for name in equations.gate_names])
-        position = np.arange(steps * parts + 1) / parts
-        return Stretch(
-            given.dt / parts,
-            given.start + first * given.dt,
-            State(core, gates),  # type: ignore[arg-type]
-            ndimage.map_coordinates(voltage, [position], mode="nearest"),
-            np.repeat(injected, parts, axis=0),
-            peaks * parts,
-        )
 
-    return Waveform(equations, values, tuple(stretch(*piece) for piece in pieces))
+def _stretch(equations: Equations, values: np.ndarray, piece: _Piece) -> Stretch:
+    run, given, sweep, first, last = piece
+    parts = step_count(given.dt, _ABRUPT_STEP if equations.has_instantaneous else _STEP)
+    dt = given.dt / parts
+    injected = injected_currents(equations, run.stimulus, given)[0][first:last].repeat(parts, 0)
+    start = state_in(equations, sweep, first)
+    voltage = np.asarray(sweep.signals[equations.core_names[0]][first : last + 1])
+    if parts > 1:
+        # The samples do not resolve a spike, so run again with finer ones.
+        drive = np.concatenate([injected, injected[-1:]])
+        voltage = np.asarray(free_run(equations, jnp.asarray(values), start, drive, dt).core[:, 0])
+    peaks = find_spikes(voltage, dt)
+    low, high = np.array([0, len(injected)]) - np.array(SPIKE_WINDOW) / dt
+    whole_spikes = peaks[(peaks >= low) & (peaks <= high)]
+    return Stretch(dt, given.start + first * given.dt, start, voltage, injected, whole_spikes)
 
 
 def clamped_currents(
@@ -125,14 +144,12 @@ def clamped_currents(
     own = np.tile(waveform.values, (_LANES, 1))
     for first in range(0, len(values), _LANES):
         group = values[first : first + _LANES]
-        lanes = np.concatenate([group, own])[:_LANES].T
-        parts = [_through(waveform.equations, own.T, lanes, one) for one in waveform.stretches]
+        lanes, reference = jax.device_put((np.concatenate([group, own])[:_LANES].T, own.T))
+        parts = [_through(waveform.equations, reference, lanes, one) for one in waveform.stretches]
         yield np.concatenate(parts)[:, :, : len(group)]
 
 
-def _through(
-    equations: Equations, own: np.ndarray, lanes: np.ndarray, stretch: Stretch
-) -> np.ndarray:
+def _through(equations: Equations, own: Array, lanes: Array, stretch: Stretch) -> np.ndarray:
     def blocks(rows: np.ndarray) -> np.ndarray:
         padding = [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1)
         return np.pad(rows, padding, "edge").reshape(-1, _BLOCK, *rows.shape[1:])

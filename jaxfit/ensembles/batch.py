@@ -112,7 +112,7 @@ def batch(
 def _fit_cell(shared: tuple[Any, Any], job: tuple[Cell, list[Recording]]) -> tuple[Result, Row]:
     result = fit(job[1], shared[0], on_progress=stop_if_abandoned, **shared[1])
     scores, estimates = result.scores.get("fitted", {}), result.parameters
-    row = {"status": result.status, "rmse": result.rmse}
+    row: Row = {"status": result.status, "rmse": result.rmse}
     row |= {name: scores[name] for name in _SCORES if name in scores}
     row |= {name: one.value for name, one in estimates.items()}
     row |= {f"{name}_stderr": one.stderr for name, one in estimates.items() if one.free}

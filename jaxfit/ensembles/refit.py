@@ -101,7 +101,7 @@ class Refitter:
 
     def _start(self, index: int, loss: Loss) -> np.ndarray:
         states = [
-            state_in(loss, run, self.variation.first_sample(index, sweep))
+            state_in(loss.equations, run, self.variation.first_sample(index, sweep))
             for run, sweep in zip(self.runs, self.sweeps, strict=True)
         ]
         return point_with_states(loss, states)

@@ -12,7 +12,7 @@ from jaxfit.errors import InputError
 from jaxfit.results import storage
 
 INDEX, TABLE = "ensemble.json", "members.csv"
-_OUTPUTS = (INDEX, TABLE, storage.INDEX, "model.toml", "report.html")
+_OUTPUTS = (INDEX, TABLE, storage.INDEX, "model.toml", "fit.png", "report.html")
 
 
 def check_resumable(folder: Path, fingerprint: str, overwrite: bool) -> bool:
@@ -62,8 +62,8 @@ def read_members(folder: Path, count: int) -> dict[int, Member]:
     for index in range(count):
         record = read_record(_path(folder, index)) or {}
         if record.keys() == {field.name for field in dataclasses.fields(Member)}:
-            rmse = math.nan if record["rmse"] is None else record["rmse"]
-            members[index] = Member(**record | {"index": index, "rmse": rmse})
+            record.update(index=index, rmse=math.nan if record["rmse"] is None else record["rmse"])
+            members[index] = Member(**record)
     return members
 
 

@@ -85,7 +85,7 @@ def page_count(steps: int) -> int:
 def walk_from(point: np.ndarray) -> Walk:
     point = np.clip(point, _EDGE, 1 - _EDGE)
     record = np.full(_WINDOW + 1, np.inf)
-    walk = Walk(point, gauss_newton().init(point), np.inf, record, 0, False, False)  # type: ignore[arg-type]
+    walk = Walk(point, gauss_newton().init(point), np.inf, record, 0, False, False)
     return jax.tree.map(np.asarray, walk)
 
 

@@ -61,14 +61,8 @@ def currents_figure(sets: Mapping[str, Charges]) -> Figure:
         views.append(slice(*np.searchsorted(first.time, peak + np.array(SPIKE_WINDOW))))
     rows = 1 + len(first.currents)
     figure = style.new_figure(0.6 + 0.95 * rows)
-    # Fixed margins: a constrained layout of this many panels takes seconds.
-    figure.set_layout_engine("none")
-    margins = {"left": 0.08, "right": 0.99, "wspace": 0.1, "hspace": 0.22}
-    margins |= {"top": 1 - 0.3 / figure.get_figheight(), "bottom": 0.5 / figure.get_figheight()}
-    ratios = (3, 1)[: len(views)]
-    grid = style.panels(
-        figure, rows, len(views), sharex="col", width_ratios=ratios, gridspec_kw=margins
-    )
+    frame, ratios = style.Frame(left=0.9, across=0.55), (3, 1)[: len(views)]
+    grid = style.panels(figure, rows, len(views), frame, sharex="col", width_ratios=ratios)
     for column, view in zip(grid.T, views, strict=True):
         column[0].plot(
             *style.decimated(first.time[view], first.voltage[view]), c=style.DATA, lw=0.8

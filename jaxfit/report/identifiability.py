@@ -11,7 +11,7 @@ from jaxfit.report import style
 from jaxfit.report.charge import rounded
 from jaxfit.report.section import Section
 
-_DIRECTIONS_SHOWN = 5
+_FEWEST_SHOWN, _MOST_SHOWN = 5, 12
 # A state is in view where its error is below this share of a guess's.
 _IN_VIEW = 0.5
 
@@ -23,7 +23,7 @@ def sloppiness_section(found: Sloppiness) -> Section:
     axes.axhline(100 * UNDETERMINED, c=style.MODEL, lw=0.8)
     axes.semilogy(1 + np.arange(len(errors)), 100 * errors.clip(1e-16), "o", c=style.ACCENT, ms=3)
     axes.set(xlabel="Direction", ylabel="Error (% of range)")
-    count = max(_DIRECTIONS_SHOWN, len(errors) - found.determined)
+    count = min(max(_FEWEST_SHOWN, len(errors) - found.determined), _MOST_SHOWN)
     table = [["Error, % of range", "Sloppiest directions, in shares of each range"]]
     table += [[rounded(100 * one.stderr, 2), str(one)] for one in found.directions[:count]]
     summary = (

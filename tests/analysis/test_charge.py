@@ -87,3 +87,14 @@ def test_at_the_ends_of_a_ratios_interval_the_miss_is_z_errors(top, top_error, b
     assert low <= top / bottom <= high
     for end in {low, high} - {0, np.inf}:
         assert abs(top - end * bottom) == pytest.approx(2 * np.hypot(top_error, end * error))
+
+
+def test_charge_survives_an_upstroke_that_falls_between_samples():
+    def result(dt):
+        step = stimuli.steps(10, start=0, stop=40, duration=40, dt=dt, unit="uA/cm2")
+        return jaxfit.Result(jaxfit.load_model("motoneuron"), "", "converged", "", 0.0, (step,))
+
+    found, (fine,) = charges(result(0.1)), result(0.0005).fitted()
+    assert len(found.spike_times) > 0
+    for name, current in fine.currents.items():
+        assert found.total[name].value == pytest.approx(0.0005 * np.abs(current).sum(), rel=0.03)
