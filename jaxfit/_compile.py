@@ -2,19 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import find_top_trace
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Output = TypeVar("Output")
 
 
-def compiled(*static: str) -> Callable[[Function], Function]:
-    """Compile a function, with the named arguments static."""
+def compiled(*static: str) -> Callable[[Callable[..., Output]], Callable[..., Output]]:
+    """Compile a function, with the named arguments static. It then takes NumPy arrays too."""
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
         plain = jax.jit(function, static_argnames=static)
         options = {"xla_cpu_prefer_vector_width": 512}
         tuned = jax.jit(function, static_argnames=static, compiler_options=options)
@@ -24,7 +24,7 @@ def compiled(*static: str) -> Callable[[Function], Function]:
             # JAX accepts compiler options only on the outermost transformation.
             return (tuned if is_outermost() else plain)(*args, **kwargs)
 
-        return cast(Function, call)
+        return call
 
     return decorate
 

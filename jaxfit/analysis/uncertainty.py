@@ -1,7 +1,7 @@
 """Standard errors from the curvature of a loss, widened where residuals are correlated."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -77,7 +77,7 @@ def autocorrelation_time(rows: Sequence[np.ndarray]) -> float:
     return max(1.0, float(2 * pairs[positive].sum() - 1))
 
 
-def _per_sample(position: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _per_sample(position: np.ndarray, residual: Any, weight: np.ndarray) -> np.ndarray:
     """Residuals at the recording's own samples; 0 where there is no data."""
     weighted = np.r_[0.0, weight] > 0
     samples = np.arange(1, int(position[-1]) + 1)

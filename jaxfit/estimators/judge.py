@@ -18,8 +18,10 @@ from jaxfit.simulation.predict import lasting_state
 # Spike trains are compared after smoothing over each of these times, in ms: timing, then rate.
 _SCALES = (3, 12, 100)
 # One mV of subthreshold error, and a sweep's squared relative error in count, weigh this much.
-_VOLTAGE_WEIGHT, _COUNT_WEIGHT = 0.1, 25.0
+_VOLTAGE_WEIGHT, _COUNT_WEIGHT = 0.1, 50.0
 _VOLTAGE_BIN = 10
+# In ms. A cell adapts for tens of seconds, so the first third of so long a sweep is not judged.
+_LONG_SWEEP = 20_000
 
 
 class _Binned(NamedTuple):
@@ -36,7 +38,7 @@ class Judge:
     """A distance is 0 for a perfect match, and above 1 when most spikes are misplaced."""
 
     def __init__(self, problem: Problem, spike: SpikeShape, fineness: int = 1):
-        self._problem, self._threshold = problem, spike.threshold
+        self._problem = problem
         self._level = spike.threshold + 0.35 * (spike.peak - spike.threshold)
         self._steps_per_ms = fineness * (
             10 if spike.width > 1.8 else 20 if spike.width > 0.8 else 40
@@ -92,8 +94,10 @@ class Judge:
             )
             # Scaled so that one missing spike adds 1.
             errors[0] += (smooth**2).sum(axis=0) * 2 * math.sqrt(math.pi) * scale / size
-        miss = np.minimum(run.voltage[span], self._threshold) - sweep.voltage[span, None]
-        errors[1], errors[2] = (surplus.sum(axis=0) / (recorded + 5)) ** 2, recorded
+        miss = np.minimum(run.voltage[span], self._level) - sweep.voltage[span, None]
+        errors[1] = (surplus.sum(axis=0) / (recorded + 5)) ** 2
+        # The mean of both counts; else, where timing cannot be had, silence would score best.
+        errors[2] = recorded + surplus.sum(axis=0) / 2
         errors[3] = ((_sums(miss * kept, _VOLTAGE_BIN) / _VOLTAGE_BIN) ** 2).sum(axis=0)
         errors[4], errors[5] = kept.sum() / _VOLTAGE_BIN, 1
         return errors
@@ -109,15 +113,16 @@ class Judge:
             )
 
         injected = np.stack([means(row, self._steps_per_ms) for row in trace.injected.T], axis=1)
+        settling = count // 3 if count > _LONG_SWEEP else 0
         peaks = find_spikes(voltage, trace.dt)
         # The model's spikes are timed on the upstroke.
         times = trace.dt * peaks[voltage[peaks] > self._level] - 0.35 * spike.width
         return _Binned(
             injected.reshape(count, self._steps_per_ms, trace.injected.shape[1]),
             trace.holding,
-            np.minimum(means(voltage, 1), self._threshold),
+            np.minimum(means(voltage, 1), self._level),
             np.bincount(times[(times >= 0) & (times < count)].astype(int), minlength=count),
-            means(trace.weight[:, 0] > 0, 1) > 0.5,
+            (means(trace.weight[:, 0] > 0, 1) > 0.5) & (np.arange(count) >= settling),
         )
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.estimators.excerpts import split
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.losses import gain_pull
 from jaxfit.optimize.problem import Problem
@@ -14,10 +13,9 @@ from jaxfit.optimize.trajectory import Setting
 from jaxfit.recordings import find_spikes
 from jaxfit.recordings.features import near_spikes
 
-# In ms. Each piece of a long sweep has its own initial state and drift.
-_PIECE = 10_000.0
-_MOST_PIECES = 48
-# The largest steady current, in mV/ms, by which one piece may differ from the others.
+_PLENTY_MS = 10_000.0
+# The largest steady current, in mV/ms, by which one sweep may differ from the others. Sweeps stay
+# whole, since drift within one would stand in for the cell's slow adaptation.
 _DRIFT = 0.3
 # No model gets the exact shape of a spike, and its large errors there would drown the rest.
 _SPIKE_WEIGHT = 0.3
@@ -41,14 +39,13 @@ class NudgedData:
 
     def __init__(self, problem: Problem, traces: Sequence[Trace], spike_width: float, noise: float):
         duration = sum(trace.duration for trace in traces)
-        length = max(_PIECE, duration / _MOST_PIECES)
         self._problem, self._noise, self._segments, self._spiking = problem, noise, [], []
         # Long steps delay the fast gates a little; plenty of data is worth that.
-        coarse = 0.25 if duration < _PIECE else 0.5
-        for piece in (piece for trace in traces for piece in split(trace, length)):
-            segment = adaptive(piece, min(0.05, spike_width / 20), coarse)
-            peaks, width = find_spikes(piece.observed[:, 0], piece.dt), spike_width / piece.dt
-            near = near_spikes(len(piece.observed), peaks, 0.5 * width, 2 * width)
+        coarse = 0.25 if duration < _PLENTY_MS else 0.5
+        for trace in traces:
+            segment = adaptive(trace, min(0.05, spike_width / 20), coarse)
+            peaks, width = find_spikes(trace.observed[:, 0], trace.dt), spike_width / trace.dt
+            near = near_spikes(len(trace.observed), peaks, 0.5 * width, 2 * width)
             spiking = near[segment.position[1:].astype(int)]
             weight = segment.weight * np.where(spiking, _SPIKE_WEIGHT, 1.0)[:, None]
             self._segments.append(segment._replace(weight=weight))

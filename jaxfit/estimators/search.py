@@ -80,7 +80,7 @@ def redraw_channels(
     count = misses = 0
     task.monitor.keep(lambda: loss.model_at(best.point))
     while channels and count < budget and misses < patience and best.cost > good_enough:
-        starts = []
+        starts: list[np.ndarray] = []
         for _ in range(2):
             queue = queue or list(task.random.permutation(channels))
             redrawn = np.flatnonzero(np.array(owners) == queue.pop())

@@ -21,6 +21,8 @@ _SPREAD = 0.4
 _STIFFNESS = 100.0
 # Of the knobs that set excitability: the threshold in mV, and each conductance's logarithm.
 _THRESHOLD_STEP, _STRENGTH_STEP = 0.15, 0.02
+# With fewer spikes than this, the knobs would fit their chance timing.
+_SPIKES_FOR_KNOBS = 100
 _THRESHOLD_REACH = 0.45
 _MARGIN = 2e-3
 _MOST_ROUNDS = 12
@@ -50,6 +52,7 @@ def tune_timing(
     rounds = int(np.clip(_WORK / (members * judge.steps), 1, _MOST_ROUNDS))
     weights = np.log((members + 1) / 2 / np.arange(1, members // 2 + 1))
     knobs = np.diag(_THRESHOLD_STEP * _threshold_direction(task) + _strength_steps(task))
+    knobs *= task.spike_count >= _SPIKES_FOR_KNOBS
     with task.monitor.stage("spike timing", rounds) as entry:
         for done in range(rounds):
             # Wide steps in the knobs at first, to correct the firing rate; then ever finer ones.

@@ -43,4 +43,4 @@ def named_slots(tree: Any) -> list[Slot]:
 
 def with_parameters(tree: Any, parameters: list[Any]) -> Any:
     """`tree` with its parameters replaced, in the order of `named_slots`."""
-    return jax.tree.structure(tree, is_leaf=is_parameter).unflatten(parameters)
+    return jax.tree.unflatten(jax.tree.structure(tree, is_leaf=is_parameter), parameters)

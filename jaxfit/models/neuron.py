@@ -157,7 +157,7 @@ class Neuron(eqx.Module):
             dataclasses.replace(old, power=power) if old.name == gate_name else old
             for old in channel.gates
         ]
-        edited = dataclasses.replace(channel, gates=changed)  # type: ignore[call-arg]
+        edited = dataclasses.replace(channel, gates=tuple(changed))
         return self.with_channel(edited, self.compartments[index].name)
 
     def site_index(self, compartment: str | None) -> int:

@@ -65,7 +65,7 @@ class Loss:
         point = self.space.centre(len(self.segments))
         if model is not None:
             values = self.model.values | model.values
-            located = self.space.locate([values[name] for name in self.equations.names])
+            located = self.space.locate(np.array([values[name] for name in self.equations.names]))
             point[: len(located)] = np.clip(located, 1e-6, 1 - 1e-6)
         return point
 

@@ -9,7 +9,7 @@ memory does not grow with that length.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -54,13 +54,13 @@ class Steps(NamedTuple):
 class Page(NamedTuple):
     steps: Steps
     # Chunks past this count are padding.
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def paginate(segment: Segment, pull: np.ndarray | float = 0.0) -> tuple[Page, ...]:
     """Lay out a segment. `pull` has one value for each step, or one for all."""
 
-    def after(head: np.ndarray | Sequence[float], tail: np.ndarray) -> np.ndarray:
+    def after(head: np.ndarray | Sequence[float], tail: np.ndarray) -> Any:
         whole = np.concatenate([np.broadcast_to(head, (PREAMBLE, *tail.shape[1:])), tail])
         padding = [(0, -len(whole) % PAGE)] + [(0, 0)] * (tail.ndim - 1)
         return np.pad(whole, padding).reshape(-1, PAGE // CHUNK, CHUNK, *tail.shape[1:])
@@ -86,7 +86,7 @@ def paginate(segment: Segment, pull: np.ndarray | float = 0.0) -> tuple[Page, ..
     )
 
 
-def unpaginate(pages: Sequence[Array], segment: Segment) -> np.ndarray:
+def unpaginate(pages: Sequence[Array], segment: Segment) -> Any:
     """Join values computed for each page: the segment's initial one, then one for each step."""
     flat = np.concatenate([np.reshape(page, (PAGE, *page.shape[2:])) for page in pages])
     return flat[PREAMBLE - 1 : PREAMBLE + len(segment.dt)]

@@ -66,7 +66,7 @@ def as_tuple(recordings: Recordings) -> tuple[Recording, ...]:
     several = tuple(recordings) if isinstance(recordings, list | tuple) else (recordings,)
     if not several or not all(isinstance(one, Recording) for one in several):
         raise InputError("Give a Recording or a list of them; jaxfit.read opens a file as one.")
-    return several  # type: ignore[return-value]
+    return several
 
 
 def _check_recordings(recordings: tuple[Recording, ...]) -> None:

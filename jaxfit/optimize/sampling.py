@@ -22,7 +22,8 @@ class Trace(NamedTuple):
 
     def cut(self, first: int, last: int) -> "Trace":
         holding = self.injected[first - 1] if first else self.holding
-        return Trace(self.dt, *(field[first:last] for field in self[1:4]), holding)
+        injected, observed, weight = (field[first:last] for field in self[1:4])
+        return Trace(self.dt, injected, observed, weight, holding)
 
     @property
     def duration(self) -> float:

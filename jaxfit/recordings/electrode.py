@@ -29,7 +29,7 @@ class Calibration(NamedTuple):
 
 
 def calibrate_electrode(recording: Recording) -> Calibration:
-    """Fit the voltage between spikes as a sum of exponential responses; the fastest is the electrode's."""
+    """Fit the voltage between spikes as exponential responses; the fastest is the electrode's."""
     from scipy.optimize import minimize_scalar
 
     sweeps = [one.slice(0, _LONGEST) for one in recording.sweeps]

@@ -42,7 +42,7 @@ def near_spikes(length: int, peaks: np.ndarray, before: float, after: float) -> 
     return np.cumsum(edges[:-1]) > 0
 
 
-def median_spike(traces: Sequence[tuple[Samples, float]]) -> tuple[Samples, Samples] | None:
+def median_spike(traces: Sequence[tuple[Samples, float]]) -> tuple[np.ndarray, np.ndarray] | None:
     """Time from the peak and voltage, from (voltage, dt) pairs; None without spikes."""
     dt = min(dt for _, dt in traces)
     time = dt * np.arange(-round(_SPIKE_REACH / dt), round(_SPIKE_REACH / dt) + 1)

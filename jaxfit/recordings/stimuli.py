@@ -63,7 +63,7 @@ def lorenz(
     seed: int = 0,
     unit: Unit = "nA",
 ) -> Recording:
-    """The chaotic x of the Lorenz system, spanning `amplitudes`; its unit of time is `timescale`."""
+    """The chaotic x of the Lorenz system, spanning `amplitudes`, in time units of `timescale`."""
     from scipy.integrate import odeint
 
     time = _time(duration, dt)

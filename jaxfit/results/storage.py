@@ -153,7 +153,8 @@ def _unpack(table: dict[str, Any], arrays: dict[str, np.ndarray]) -> Recording:
             return {name: restored(row) for name, row in value.items()}
         return arrays[value] if isinstance(value, str) else value
 
-    return Recording(**table | {"sweeps": [Sweep(**restored(one)) for one in table["sweeps"]]})
+    sweeps: Any = [Sweep(**restored(one)) for one in table["sweeps"]]
+    return Recording(**table | {"sweeps": sweeps})
 
 
 def _fields(instance: Any) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[State, State | None, dict[str, Any], None, diffrax.RESULTS]:
+    ) -> tuple[State, State | None, dict[str, Any], None, Any]:
         arguments = (args.equations, args.values, y0, args.injected, 0.0, t1 - t0)
         if self.accuracy == 2:
             y1, error = strang_step(*arguments), None

@@ -101,7 +101,7 @@ def accurate_steps(
     """Cover `dt` in `count` extrapolated steps, or in more where the model needs them.
 
     An instantaneous sodium gate makes the upstroke too abrupt for any affordable fixed step, so
-    such models adapt theirs. A plain integer `count` never adapts, and allows reverse-mode gradients.
+    such models adapt theirs. An untraced `count` never adapts, and allows reverse mode.
     """
 
     def step(state: State, span: Any) -> tuple[State, State]:

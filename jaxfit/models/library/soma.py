@@ -21,7 +21,8 @@ from jaxfit.recordings.features import (
 Bounds = tuple[float, float]
 _USUAL_MEMBRANE = Passive(capacitance=0.08, tau=20.0, rest=-68.0)
 _CALCIUM_REVERSAL = 120.0
-# Slow gates need this much data, in ms. Given less, they fit the drift of one sweep and predict worse.
+# Slow gates need this much data, in ms; given less, they fit drift. None is much slower than a
+# second, or a prediction would depend on the unknown history before its sweep.
 _SLOW_MS = 10_000.0
 
 
@@ -29,7 +30,8 @@ def soma(recordings: Sequence[Recording] = ()) -> Neuron:
     """General model for real cells; its bounds adapt to the cell's size, rest and spike shape."""
     sweeps = [s for one in recordings if one.clamp == "current" for s in one.sweeps]
     sweeps = [s for s in sweeps if s.voltage is not None and s.current is not None]
-    spike = (sweeps and spike_shape([(s.voltage, s.dt) for s in sweeps])) or USUAL_SPIKE
+    traces = [(s.voltage, s.dt) for s in sweeps if s.voltage is not None]
+    spike = (traces and spike_shape(traces)) or USUAL_SPIKE
     membrane = (sweeps and passive_membrane(sweeps)) or _USUAL_MEMBRANE
     leak = (1 / (30 * membrane.tau), 3 / membrane.tau)
     channels = [
@@ -60,8 +62,8 @@ def _spiking_channels(spike: SpikeShape, slow: bool) -> list[Channel]:
     n = _gate("n", 4, (v - 20, v + 40), (8, 50), (0.1 * width, 4 * width), (0.1, 30))
     opening = Rate("sigmoid", _log(0.003, 2), _linear(v + 5, max(spike.peak, v + 15)), 4.0)
     u = Gate("u", AlphaBeta(opening, Rate("exponential", _log(2e-3, 0.3), -60.0, 1e3)))
-    s = _gate("s", 1, (v - 25, v + 40), (-40, -5), (5, 500), (20, 5000))
-    w = _gate("w", 1, (v, v + 45), (4, 20), (5, 500), (30, 5000))
+    s = _gate("s", 1, (v - 25, v + 40), (-40, -5), (5, 100), (20, 400))
+    w = _gate("w", 1, (v, v + 45), (4, 20), (5, 300), (30, 1000))
     sodium = [m, h, s] if slow else [m, h]
     channels = [
         Channel("nat", _log(3, 600), _linear(spike.peak + 2, spike.peak + 45), sodium),
@@ -78,7 +80,7 @@ def _subthreshold_channels(v: float) -> list[Channel]:
     p = _gate("p", 1, (v - 20, v + 35), (5, 30), (3, 100), (10, 500))
     q = _gate("q", 2, (v - 35, v + 10), (5, 30), (0.4, 5), (0.5, 30))
     r = _gate("r", 1, (v - 55, v - 5), (-25, -4), (6, 100), (10, 600))
-    z = _gate("z", 1, (-110, -60), (-35, -5), (3, 300), (10, 3000))
+    z = _gate("z", 1, (-110, -60), (-35, -5), (3, 300), (10, 1500))
     rectifier = _gate("m", 1, (-120, -60), (-40, -8), (0.1, 10))
     return [
         Channel("nap", _log(1e-3, 3), "nat.reversal", [persistent]),
