@@ -116,7 +116,7 @@ def sampler_rows():
     exact, evidence = grid_posterior(data.sweeps[0])
     yield "grid", *(f"{m:.4g} ± {s:.3g}" for m, s in exact.values()), f"{evidence:.2f}"
     for method, options in (("nuts", {}), ("smc", {}), ("smc", {"origin": "prior"})):
-        result = jaxfit.fit(data, membrane(), method=method, **options)
+        result = jaxfit.fit(data, membrane(), method=method, step=DT, **options)
         draws = (result.arrays[f"samples/{name}"] for name in SITES)
         found = [result.details.get(key) for key in ("log_evidence", "log_evidence_error")]
         yield (

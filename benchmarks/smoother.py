@@ -140,13 +140,22 @@ def motoneuron(seed):
     show_parameters("motoneuron", {"smoother": result})
 
 
-def b4(seed):
-    """Fig. 12: 17 parameters from four recordings, within the paper's narrow bounds."""
+def b4_data(seed):
     model, recordings = jaxfit.load_model("b4"), []
     for one in range(4 * seed, 4 * seed + 4):
         stimulus = steps(3500, one, longest=256, amplitudes=(-4, 4), unit="nA")
         truth = jaxfit.simulate_noisy(model, stimulus, voltage_noise=0.3, seed=one)
         recordings.append(truth.to_recording(1.0, one))
+    return recordings
+
+
+def b4_kalman(seed):
+    """The four recordings by the Kalman likelihood, within the paper's broad bounds."""
+    show_parameters("b4", {"kalman": timed_fit(b4_data(seed), "b4", method="kalman", step=0.05)})
+
+
+def b4(seed):
+    """Fig. 12: 17 parameters from four recordings, within the paper's narrow bounds."""
     bounds = {
         **dict.fromkeys(("na.?.v_half", "k.m.v_half"), (-40, -20)),
         **dict.fromkeys(("na.m.slope", "ka.m.slope"), (5, 10)),
@@ -160,21 +169,12 @@ def b4(seed):
         "ka.h.tau_max": (35, 60),
     }
     options = {"voltage_noise": 0.3, "observation_noise": 1.0, "particles": 1000, "step": 0.05}
-    result = timed_fit(recordings, model, method="smoother", bounds=bounds, **options)
+    result = timed_fit(b4_data(seed), "b4", method="smoother", bounds=bounds, **options)
     show_parameters("b4", {"smoother": result})
 
 
-EXPERIMENTS = (
-    states,
-    conductances,
-    adaptation,
-    two_conductances,
-    hh_all,
-    hh_kalman,
-    motoneuron,
-    b4,
-)
-TIMED = (two_conductances, hh_all, hh_kalman, motoneuron, b4)
+TIMED = (two_conductances, hh_all, hh_kalman, motoneuron, b4, b4_kalman)
+EXPERIMENTS = (states, conductances, adaptation, *TIMED)
 
 
 def main():

@@ -48,8 +48,8 @@ def _account(result: Result) -> list[str]:
     details, lines = result.details, []
     if "r_hat" in details:
         lines.append(
-            f"The largest R-hat is {_number(details['r_hat'], '.3f')} (wanted: under 1.01), and the "
-            f"smallest effective sample size is {details['ess']:.0f} (wanted: 400)."
+            f"The largest R-hat is {_number(details['r_hat'], '.3f')} (wanted: under 1.01), "
+            f"and the smallest effective sample size is {details['ess']:.0f} (wanted: 400)."
         )
     if "divergences" in details:
         lines.append(f"Divergent draws: {details['divergences']} (wanted: none).")
@@ -57,9 +57,9 @@ def _account(result: Result) -> list[str]:
         error = details.get("log_evidence_error")
         margin = "" if error is None else f" ± {error:.2g}"
         lines.append(f"The log evidence is {_number(details['log_evidence'], '.2f')}{margin}.")
-    return [" ".join(lines), "The second figure pairs the most strongly correlated quantities."][
-        : 1 + (len(arrays_under(result, "samples")) > 1)
-    ]
+    if len(arrays_under(result, "samples")) > 1:
+        lines.append("The second figure pairs the most strongly correlated quantities.")
+    return [" ".join(lines)]
 
 
 def _number(value: float | None, form: str) -> str:

@@ -97,7 +97,7 @@ def simulate_noisy(
             inputs = (
                 injected[samples],
                 _draws(random, voltage_sd),
-                _draws(random, gate_sd)[:, gate_source],
+                [_draws(random, gate_sd)[:, gate_source] for _ in range(2)],
                 *bombardment.next_block(),
             )
             state, states = _run_block(equations, values, state, inputs, dt)
@@ -133,15 +133,14 @@ def _run_block(
 
     def step(state: State, inputs: tuple) -> tuple[State, State]:
         injected, voltage_kicks, gate_kicks, rate, reversal = inputs
-        # One kick stands for those of both half steps.
-        middle = State(state.core, half_step(state, math.sqrt(2) * gate_kicks))
+        middle = State(state.core, half_step(state, gate_kicks[0]))
         dts = [dt] * len(state.core)
         core = advance_core(equations, membrane, *middle, injected, 0.0, dts)
         for site, span in enumerate(noise_spans(equations, membrane, middle, injected, dt)):
             core[site] += (reversal[site] - core[site]) * (1 - bounded_exp(-dt * rate[site]))
             core[site] += jnp.sqrt(span) * voltage_kicks[site]
         end = State(jnp.stack(core), middle.gates)
-        return State(end.core, half_step(end, 0 * gate_kicks)), state
+        return State(end.core, half_step(end, gate_kicks[1])), state
 
     return fused_scan(step, start, inputs)
 
