@@ -82,7 +82,8 @@ class MultipleShootingLoss:
         model = self._problem.equations, self._problem.signals, values, slopes
         rows = self._form.rows(*model, np.asarray(windows), self._links, self._weights)
         system = BandedSystem([(0, rows)], len(self._span), self._centre.size)
-        border, flat = system.border([rows.by_parameters()]), np.vstack(rows.by_parameters())
+        jacobian = rows.by_parameters()
+        border, flat = system.border([jacobian]), jacobian.reshape(-1, len(self.names))
         corner, gradient = flat.T @ flat, rows.residual.ravel() @ flat
         diagonals = system.band.T, -np.arange(system.band.shape[1])
         lower = sparse.dia_array(diagonals, shape=(len(border),) * 2).toarray()
@@ -102,4 +103,5 @@ class MultipleShootingLoss:
         point, n_free = jnp.asarray(point), len(self.names)
         states = self._centre + self._span * (point[n_free:].reshape(self._centre.shape) - 0.5)
         windows = jnp.stack([states[:-1], states[1:]], axis=1)
-        return *values_and_slopes(self._problem.space, point[:n_free]), windows
+        values, slopes = values_and_slopes(self._problem.space, point[:n_free])
+        return values, slopes, windows

@@ -103,7 +103,7 @@ class PathLoss:
             cost, gradient, curvature = map(np.asarray, self.linearize(self.point))
             if self._last is None or not np.isfinite(cost):
                 break
-            damping = _JOINT_DAMPING * max(cost, 1e-16) * np.eye(len(gradient))
+            damping = _JOINT_DAMPING * max(float(cost), 1e-16) * np.eye(len(gradient))
             step = np.linalg.solve(curvature + damping, -gradient)
             self.point = np.clip(self.point + step, self.point / 10, 1 - (1 - self.point) / 10)
             self.states = self._last.states_at(self.point)
