@@ -6,7 +6,7 @@ from pathlib import Path
 from support import DATA, print_table
 
 import jaxfit
-from jaxfit.analysis.compare import compare
+from jaxfit import compare
 
 NOISE = 0.25
 EFFECTS = ("reduced", "increased")

@@ -8,8 +8,7 @@ import numpy as np
 from support import DATA, JAXFIT, print_table, run_process
 
 import jaxfit
-from jaxfit.ensembles.collection import load_ensemble
-from jaxfit.ensembles.run import ensemble
+from jaxfit import ensemble, load_ensemble
 
 TWIN = DATA / "twin" / "rvlm_clean.csv"
 NOISE = 0.25

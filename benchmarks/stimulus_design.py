@@ -7,9 +7,8 @@ import numpy as np
 from support import DATA, print_table
 
 import jaxfit
-from jaxfit.analysis.design import design
+from jaxfit import design, ensemble
 from jaxfit.analysis.information import Subject
-from jaxfit.ensembles.run import ensemble
 
 NOISE = 0.25
 

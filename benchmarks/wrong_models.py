@@ -7,9 +7,7 @@ import numpy as np
 from support import DATA, print_table
 
 import jaxfit
-from jaxfit import Channel, Gate, Parameter, Tanh
-from jaxfit.analysis.charge import charges
-from jaxfit.ensembles.run import ensemble
+from jaxfit import Channel, Gate, Parameter, Tanh, charges, ensemble
 
 # Their Table II: the mean, and the SD over it in percent, for ErrM1 and for ErrM2.
 PUBLISHED = {
