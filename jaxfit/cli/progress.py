@@ -14,7 +14,7 @@ def progress_bar() -> Iterator[Callable[[Any], None]]:
     """Yield an `on_progress` callback."""
     columns = (
         SpinnerColumn(),
-        TextColumn("{task.description:<26}", markup=False),
+        TextColumn("{task.description:<34}", markup=False),
         BarColumn(),
         TextColumn("{task.fields[residual]}", markup=False),
         TimeElapsedColumn(),

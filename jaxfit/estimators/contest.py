@@ -8,7 +8,13 @@ import numpy as np
 from jaxfit.estimators.judge import Judge
 from jaxfit.estimators.nudging import Nudge, NudgedData
 from jaxfit.estimators.task import Task
-from jaxfit.estimators.timing import neighbours, step_shape, tune_timing
+from jaxfit.estimators.timing import (
+    best_of_scan,
+    neighbours,
+    step_shape,
+    threshold_scan,
+    tune_timing,
+)
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.sampling import Trace
 
@@ -17,6 +23,7 @@ BARRIER = 0.15
 _LONG = 50_000
 # The left-out data's say in each choice, against that of the fitted data.
 _HELD_OUT_WEIGHT = 0.35
+_SCAN_MV = 1.2
 
 
 class Candidate(NamedTuple):
@@ -55,19 +62,29 @@ class Contest:
         best, *others = sorted(candidates, key=lambda one: one.distance)
         self.task.monitor.keep(lambda: best.loss.model_at(best.point))
         finalists = [best] if self.is_long else [best, *others[:1]]
+        # A long recording has one finalist, so its last contest can spend twice as much on it.
+        effort = 2 if self.is_long and not self._has_held_out else 1
         for one in finalists if self.task.spike_count else ():
             point, size = one.point.copy(), len(one.shape)
             point[:size] = tune_timing(
-                self.task, self._judge, point[:size], one.shape, self._fitted
+                self.task, self._judge, point[:size], one.shape, self._fitted, effort
             )
             best = min(best, self._judged(one._replace(point=point)), key=lambda one: one.distance)
         return best
 
     def _judged(self, one: Candidate) -> Candidate:
-        count = 16 if self.is_long else 32
-        points = neighbours(self.task, one.point[: len(one.shape)], one.shape / 2, count)
-        left_out = [slice(span.stop, None) for span in self._fitted]
-        seen, unseen = self._judge.distances(points, [self._fitted, left_out]).mean(axis=1).tolist()
+        point, size = one.point.copy(), len(one.shape)
+        parts = [self._fitted, [slice(span.stop, None) for span in self._fitted]]
+        if self.is_long:
+            # One run is steady enough here, so the others can correct a bias in the firing rate.
+            points = threshold_scan(self.task, point[:size], _SCAN_MV, 16)
+            distances = self._judge.distances(points, parts)
+            chosen = best_of_scan(np.average(distances, 0, [1, _HELD_OUT_WEIGHT]))
+            point[:size], (seen, unseen) = points[chosen], distances[:, chosen].tolist()
+            one = one._replace(point=point)
+        else:
+            points = neighbours(self.task, point[:size], one.shape / 2, 32)
+            seen, unseen = self._judge.distances(points, parts).mean(axis=1).tolist()
         self.task.monitor.history[-1].update(distance=seen)
         if not self._has_held_out:
             return one._replace(distance=seen)

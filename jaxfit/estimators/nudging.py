@@ -31,7 +31,7 @@ class Nudge(NamedTuple):
 
     def __str__(self) -> str:
         forced = f", {self.spike_gain:g} in spikes" if self.spike_gain > self.gain else ""
-        return f"gain {self.gain:g}{forced}"
+        return f"gain {self.gain:g}{forced}, scale {self.outlier_scale:g}"
 
 
 class NudgedData:

@@ -21,11 +21,11 @@ from jaxfit.simulation.inputs import starting_state
 from jaxfit.simulation.predict import NamedState, predict, state_names
 from jaxfit.simulation.steady import state_at
 
-_FIRST = Nudge(gain=1.0, spike_gain=1.0, outlier_scale=0.7)
-# Each ladder lowers the gain. Unforced spikes tend to give too many, and forced ones too few.
+# Each ladder lowers the gain. Unforced spikes tend to give too many, and forced ones too few. A
+# wide Cauchy scale attends to the spike's shape, and a narrow one to the voltage between spikes.
 _LADDERS = [
-    [Nudge(gain, spike_gain, scale) for gain in (0.3, 0.1, 0.03)]
-    for spike_gain, scale in ((0.0, 1.5), (1.0, 0.7), (5.0, 0.7))
+    [Nudge(gain, spike_gain, scale) for gain in (1.0, 0.3, 0.1, 0.03)]
+    for spike_gain, scale in ((0.0, 2.0), (1.0, 3.0), (1.0, 0.7), (5.0, 0.7))
 ]
 _CLEARLY_WORSE = 1.3
 # In mV. A sweep that starts closer than this to the model's rest is taken to start at rest.
@@ -35,8 +35,6 @@ _NEAR_REST = 8.0
 def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
     traces, (cuts, training) = task.problem.traces, task.holdout
     contest = Contest(task, training, cuts)
-    first = contest.nudged(informative_excerpts(training, 2 * EXCERPT_MS)).loss(_FIRST)
-    point = task.monitor.descend(str(_FIRST), first, point, BARRIER, steps=20, tolerance=2e-3).point
     candidates = _climb_ladders(contest, point)
     best, scores, details = contest.winner(candidates), {}, {}
 
@@ -58,9 +56,16 @@ def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
     return dataclasses.replace(estimate, initial_states=states, scores=scores, details=details)
 
 
-def _climb_ladders(contest: Contest, point: np.ndarray) -> list[Candidate]:
+def _climb_ladders(contest: Contest, start: np.ndarray) -> list[Candidate]:
+    task = contest.task
+    excerpts = contest.nudged(informative_excerpts(task.holdout.training, 2 * EXCERPT_MS))
     candidates: list[Candidate] = []
-    for ladder in _LADDERS if contest.task.spike_count else _LADDERS[:1]:
+    ladders = _LADDERS[::2] if contest.is_long else _LADDERS
+    for first, *ladder in ladders if task.spike_count else ladders[:1]:
+        loss = excerpts.loss(first)
+        point = task.monitor.descend(
+            str(first), loss, start, BARRIER, steps=20, tolerance=2e-3
+        ).point
         for rung, nudge in enumerate(ladder):
             candidates.append(contest.refit(nudge, candidates[-1].point if rung else point))
             # A long recording cannot afford to follow a ladder that is already behind.

@@ -21,8 +21,6 @@ _SPREAD = 0.4
 _STIFFNESS = 100.0
 # Of the knobs that set excitability: the threshold in mV, and each conductance's logarithm.
 _THRESHOLD_STEP, _STRENGTH_STEP = 0.15, 0.02
-# With fewer spikes than this, the knobs would fit their chance timing.
-_SPIKES_FOR_KNOBS = 100
 _THRESHOLD_REACH = 0.45
 _MARGIN = 2e-3
 _MOST_ROUNDS = 12
@@ -45,14 +43,18 @@ def neighbours(task: Task, centre: np.ndarray, shape: np.ndarray, count: int) ->
 
 
 def tune_timing(
-    task: Task, judge: Judge, centre: np.ndarray, shape: np.ndarray, spans: Sequence[slice]
+    task: Task,
+    judge: Judge,
+    centre: np.ndarray,
+    shape: np.ndarray,
+    spans: Sequence[slice],
+    effort: int,
 ) -> np.ndarray:
     """Move `centre` towards its neighbours that best match the data in `spans`."""
     members = 48 if judge.steps < 2e5 else 32
-    rounds = int(np.clip(_WORK / (members * judge.steps), 1, _MOST_ROUNDS))
+    rounds = int(np.clip(effort * _WORK / (members * judge.steps), 1, effort * _MOST_ROUNDS))
     weights = np.log((members + 1) / 2 / np.arange(1, members // 2 + 1))
     knobs = np.diag(_THRESHOLD_STEP * _threshold_direction(task) + _strength_steps(task))
-    knobs *= task.spike_count >= _SPIKES_FOR_KNOBS
     with task.monitor.stage("spike timing", rounds) as entry:
         for done in range(rounds):
             # Wide steps in the knobs at first, to correct the firing rate; then ever finer ones.
@@ -67,20 +69,25 @@ def tune_timing(
 
 def tune_threshold(task: Task, centre: np.ndarray) -> np.ndarray:
     """Scan the spike threshold on all the data, with steps so fine that they do not shift it."""
-    direction = _threshold_direction(task)
-    if not direction.any():
-        return centre
     judge = Judge(task.problem, task.spike, fineness=4)
-    shifts = _THRESHOLD_REACH * np.linspace(-1, 1, 32 if judge.steps < 1e6 else 16)
-    points = np.clip(centre + shifts[:, None] * direction, _MARGIN, 1 - _MARGIN)
+    points = threshold_scan(task, centre, _THRESHOLD_REACH, 32 if judge.steps < 1e6 else 16)
     with task.monitor.stage("spike threshold", 1) as entry:
         (distances,) = judge.distances(points, [[slice(0, None)] * len(task.problem.traces)])
-        # The middle of a good stretch predicts better than a lucky point.
-        smooth = ndimage.gaussian_filter1d(
-            np.log(distances + 1e-3), len(shifts) / 16, mode="nearest"
-        )
-        entry.update(steps=1, shift=float(shifts[smooth.argmin()]))
-    return points[smooth.argmin()]
+        chosen = best_of_scan(distances)
+        entry.update(steps=1, distance=float(distances[chosen]))
+    return points[chosen]
+
+
+def threshold_scan(task: Task, centre: np.ndarray, reach: float, count: int) -> np.ndarray:
+    """Points whose spike threshold runs from `reach` mV below that of `centre` to as far above."""
+    shifts = np.linspace(-reach, reach, count)[:, None]
+    return np.clip(centre + shifts * _threshold_direction(task), _MARGIN, 1 - _MARGIN)
+
+
+def best_of_scan(distances: np.ndarray) -> int:
+    """The middle of a good stretch, which predicts better than a lucky point."""
+    logs = np.log(np.minimum(distances, 1e6) + 1e-3)
+    return int(ndimage.gaussian_filter1d(logs, len(logs) / 16, mode="nearest").argmin())
 
 
 def _threshold_direction(task: Task) -> np.ndarray:

@@ -21,8 +21,7 @@ from jaxfit.recordings.features import (
 Bounds = tuple[float, float]
 _USUAL_MEMBRANE = Passive(capacitance=0.08, tau=20.0, rest=-68.0)
 _CALCIUM_REVERSAL = 120.0
-# Slow gates need this much data, in ms; given less, they fit drift. None is much slower than a
-# second, or a prediction would depend on the unknown history before its sweep.
+# Slow gates need this much data, in ms; given less, they fit drift.
 _SLOW_MS = 10_000.0
 
 
@@ -33,11 +32,12 @@ def soma(recordings: Sequence[Recording] = ()) -> Neuron:
     traces = [(s.voltage, s.dt) for s in sweeps if s.voltage is not None]
     spike = (traces and spike_shape(traces)) or USUAL_SPIKE
     membrane = (sweeps and passive_membrane(sweeps)) or _USUAL_MEMBRANE
+    slow = sum(len(s) * s.dt for s in sweeps) >= _SLOW_MS
     leak = (1 / (30 * membrane.tau), 3 / membrane.tau)
     channels = [
         Channel("leak", _log(*leak), _linear(membrane.rest - 35, membrane.rest + 25)),
-        *_spiking_channels(spike, slow=sum(len(s) * s.dt for s in sweeps) >= _SLOW_MS),
-        *_subthreshold_channels(spike.threshold),
+        *_spiking_channels(spike, slow),
+        *_subthreshold_channels(spike.threshold, slow),
     ]
     dendrite = Compartment(
         "dendrite",
@@ -62,8 +62,9 @@ def _spiking_channels(spike: SpikeShape, slow: bool) -> list[Channel]:
     n = _gate("n", 4, (v - 20, v + 40), (8, 50), (0.1 * width, 4 * width), (0.1, 30))
     opening = Rate("sigmoid", _log(0.003, 2), _linear(v + 5, max(spike.peak, v + 15)), 4.0)
     u = Gate("u", AlphaBeta(opening, Rate("exponential", _log(2e-3, 0.3), -60.0, 1e3)))
+    # Any slower, and the firing rate would depend on the unknown history before a sweep.
     s = _gate("s", 1, (v - 25, v + 40), (-40, -5), (5, 100), (20, 400))
-    w = _gate("w", 1, (v, v + 45), (4, 20), (5, 300), (30, 1000))
+    w = _gate("w", 1, (v, v + 45), (4, 20), (5, 500), (30, 5000))
     sodium = [m, h, s] if slow else [m, h]
     channels = [
         Channel("nat", _log(3, 600), _linear(spike.peak + 2, spike.peak + 45), sodium),
@@ -73,14 +74,14 @@ def _spiking_channels(spike: SpikeShape, slow: bool) -> list[Channel]:
     return [*channels, Channel("kslow", _log(1e-3, 10), "k.reversal", [w])] if slow else channels
 
 
-def _subthreshold_channels(v: float) -> list[Channel]:
+def _subthreshold_channels(v: float, slow: bool) -> list[Channel]:
     persistent = _gate("m", 1, (v - 20, v + 15), (4, 25), (0.03, 5))
     a = _gate("a", 4, (v - 35, v + 25), (8, 50), (0.1, 5), (0.1, 20))
     b = _gate("b", 1, (v - 55, v), (-30, -5), (3, 100), (5, 500))
     p = _gate("p", 1, (v - 20, v + 35), (5, 30), (3, 100), (10, 500))
     q = _gate("q", 2, (v - 35, v + 10), (5, 30), (0.4, 5), (0.5, 30))
     r = _gate("r", 1, (v - 55, v - 5), (-25, -4), (6, 100), (10, 600))
-    z = _gate("z", 1, (-110, -60), (-35, -5), (3, 300), (10, 1500))
+    z = _gate("z", 1, (-110, -60), (-35, -5), (3, 300), (10, 3000 if slow else 1500))
     rectifier = _gate("m", 1, (-120, -60), (-40, -8), (0.1, 10))
     return [
         Channel("nap", _log(1e-3, 3), "nat.reversal", [persistent]),
