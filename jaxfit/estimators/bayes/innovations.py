@@ -112,7 +112,7 @@ def _first_belief(
     doubts = [_HIDDEN_DOUBT * ones] * len(mean)
     for site, name in enumerate(equations.core_names[: len(equations.sites)]):
         doubts[site] = values[-1] if name in signals else _VOLTAGE_DOUBT * ones
-    return Belief(mean, np.eye(len(mean))[..., None] * jnp.stack(doubts) ** 2)
+    return Belief(mean, jnp.eye(len(mean))[..., None] * jnp.stack(doubts) ** 2)
 
 
 @compiled("signals", "substeps")

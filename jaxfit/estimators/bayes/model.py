@@ -196,7 +196,7 @@ def _initial_sites(problem: Problem, initial_gates: str) -> Sites:
 def _by_site(problem: Problem, priors: Mapping[str, Any], sites: list[str]) -> dict[str, Any]:
     if not isinstance(priors, Mapping):
         raise InputError("Give the priors as a dict from parameter names to NumPyro distributions.")
-    chosen = {}
+    chosen: dict[str, Any] = {}
     for pattern, prior in priors.items():
         if not isinstance(prior, distributions.Distribution) or prior.shape() or prior.is_discrete:
             raise InputError(

@@ -55,7 +55,7 @@ class Cloud(NamedTuple):
 class Observations(NamedTuple):
     """Each field has a leading axis of time. Step 0 has no length, and only opens the record."""
 
-    index: Array
+    number: Array
     dt: Float[Array, "*time sweeps 1"]
     injected: Float[Array, "*time sites sweeps 1"]
     target: Float[Array, "*time signals sweeps 1"]
@@ -128,7 +128,7 @@ def assimilate(
 ) -> tuple[Cloud, Record]:
     def step(cloud: Cloud, inputs: tuple[Observations, Randomness]) -> tuple[Cloud, Record]:
         now, (moves, noise) = inputs
-        cloud = _resample(cloud, tuning.resample_below, key, now.index)
+        cloud = _resample(cloud, tuning.resample_below, key, now.number)
         if len(cloud.point):
             cloud = _mutate(cloud, tuning, moves.astype(float), now.weight.any())
         values = values_at(space, cloud.point)
@@ -136,7 +136,7 @@ def assimilate(
         log_weight = cloud.log_weight + likelihood
         evidence = jax.nn.logsumexp(log_weight)
         cloud = cloud._replace(core=state.core, gates=state.gates, log_weight=log_weight - evidence)
-        cloud, lagged = _remember(equations, cloud, now.index)
+        cloud, lagged = _remember(equations, cloud, now.number)
         weights = jnp.exp(cloud.log_weight)
         followed = jnp.concatenate([values[space.free], cloud.scale[None]])
         moments = _moments(lagged, weights), _moments(followed, weights)

@@ -13,15 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfit.models.equations import Equations
+from jaxfit.models.equations import Coefficients, Equations
 from jaxfit.optimize.kernels import offsets_from
 from jaxfit.optimize.mesh import CHUNK, Segment, Steps
 from jaxfit.optimize.sensitivity import columns, differentiate, no_sensitivity
-from jaxfit.optimize.trajectory import Carry, Setting, follow
+from jaxfit.optimize.trajectory import Carry, Offsets, Setting, follow
 
 # Second-order steps shift spikes enough to bias a narrow posterior, so the path takes fourth-order
 # ones. Its Jacobian stays of second order, which costs a sampler a little speed and no accuracy.
 _FOURTH_ORDER = Setting(substeps=1)
+
+System = tuple[Equations, tuple[str, ...], Coefficients, Offsets, Setting]
 
 
 def lay_out(segments: Sequence[Segment]) -> Steps:
@@ -81,7 +83,7 @@ def _response_jvp(
     values, start, steps, rows = primals
     system, carry = _system(equations, signals, values, start)
 
-    def chunk(last: tuple, steps: Steps) -> tuple[tuple, tuple[Array, Array]]:
+    def chunk(last: Any, steps: Steps) -> tuple[Any, Any]:
         carry, path = follow(*system, last[0], steps)
         sensitivity, jacobian = differentiate(*system, last[0], path, last[1], steps)
         return (carry, sensitivity), (path.residual, jacobian)
@@ -95,7 +97,7 @@ def _response_jvp(
 
 def _system(
     equations: Equations, signals: tuple[str, ...], values: Array, start: Array
-) -> tuple[tuple, Carry]:
+) -> tuple[System, Carry]:
     offsets = offsets_from(equations, jnp.append(start, 0.0))
     gates = jnp.zeros_like(offsets.gates)
     carry = Carry(jnp.zeros_like(offsets.core), gates, gates, jnp.zeros(len(signals)))

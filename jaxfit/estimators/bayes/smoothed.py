@@ -34,7 +34,7 @@ def smoothed_estimate(
     variables = (*equations.core_names, *dict.fromkeys(equations.gate_names))
     # For each sweep: (mean and deviation, variables, samples).
     states = [
-        np.moveaxis(record.states[np.flatnonzero(one.position % 1 == 0), ..., sweep], 0, -1)
+        record.states[np.flatnonzero(one.position % 1 == 0), ..., sweep].transpose(1, 2, 0)
         for sweep, one in enumerate(segments)
     ]
     seen = equations.observation(plan.signals[:1])[0]
@@ -42,7 +42,7 @@ def smoothed_estimate(
     faults = [
         *_collapse(segments, np.asarray(record.effective)),
         *_drift(plan, names, np.asarray(record.unknowns)),
-        *misfit(task, [seen @ one[0, : len(seen)] for one in states], runs, 0.0),
+        *misfit(task, [np.dot(seen, one[0, : len(seen)]) for one in states], runs, 0.0),
     ]
     longest = max(segments, key=lambda one: len(one.dt))
     arrays: dict[str, Any] = {

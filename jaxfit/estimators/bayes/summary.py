@@ -99,7 +99,7 @@ def _predictive(task: Task, model: NumPyroModel, flat: np.ndarray, noise: float)
     def run(draw: int) -> list[np.ndarray]:
         states = (state_from_names(equations, _named(model, one)) for one in starts[draw])
         return [
-            free_run(equations, values[draw], state, trace.injected, trace.dt, _STEP).core @ seen  # type: ignore[misc]
+            free_run(equations, values[draw], state, trace.injected, trace.dt, _STEP).core @ seen
             for trace, state in zip(task.problem.traces, states, strict=True)
         ]
 

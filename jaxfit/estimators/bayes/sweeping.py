@@ -54,13 +54,13 @@ def run_particles(
     observations = _side_by_side(segments, size * math.ceil((length + plan.lag) / size))
     informed = np.flatnonzero(observations.weight.any(axis=(1, 2, 3)))
     halfway, last = (int(informed[at]) // size for at in (len(informed) // 2, -1))
-    state = dict(saved) or _first_state(plan, segments, len(observations.index))
+    state = dict(saved) or _first_state(plan, segments, len(observations.number))
     each = math.ceil(_SAMPLES / (last - halfway + 1))
     state.setdefault("samples", np.zeros((last - halfway + 1, each, unknowns)))
-    cloud = Cloud(*(state[f"cloud/{name}"] for name in Cloud._fields))
+    cloud = Cloud._make(state[f"cloud/{name}"] for name in Cloud._fields)
     key = jax.random.key(plan.seed)
     system = (plan.equations, plan.signals, plan.substeps, plan.space, plan.tuning, key)
-    for block in range(int(state["blocks"]), len(observations.index) // size):
+    for block in range(int(state["blocks"]), len(observations.number) // size):
         random = np.random.Generator(np.random.SFC64([plan.seed, 1, block]))
         rows = slice(block * size, (block + 1) * size)
         normals = (random.standard_normal((size, *shape), np.float32) for shape in shapes)
