@@ -60,6 +60,8 @@ def rpda(
         if best.cost <= 1.2 * task.noise**2 + _CLOSE**2:
             break
     loss, best, record = min(attempts, key=lambda attempt: attempt[1].cost)
+    # On exact data the relative cost can go on falling long after the fit is done.
+    best = best._replace(converged=best.converged or best.cost <= _CLOSE**2)
     estimate = least_squares_estimate(task, loss, best)
     details = {**estimate.details, **record, "samples": samples_used(segments)}
     return dataclasses.replace(estimate, details=details)

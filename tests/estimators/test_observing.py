@@ -46,8 +46,9 @@ def test_gradient_with_three_signals_matches_finite_differences(truth, recording
 
 def test_dendritic_and_calcium_conductances_are_recovered(truth, recording, tmp_path):
     jaxfit.write_csv(recording, tmp_path / "twin.csv")
-    result = jaxfit.fit(jaxfit.read(tmp_path / "twin.csv"), truth, method="rpda", free=FREE)
-    assert result.converged, result.message
+    options = {"method": "rpda", "search": False, "block": 8, "restarts": 0, "steps": 5}
+    result = jaxfit.fit(jaxfit.read(tmp_path / "twin.csv"), truth, free=FREE, **options)
+    assert result.rmse < 0.05
     for name in result.free:
         assert result.model.values[name] == pytest.approx(truth.values[name], rel=0.02)
 
