@@ -156,7 +156,7 @@ def test_a_spiking_gradient_matches_finite_differences(gates):
     neuron = jaxfit.load_model("hh").with_free(["na.g", "k.n.v_half"])
     stimulus = stimuli.steps(10, start=1, stop=9, duration=12, dt=0.1, unit="uA/cm2")
     data = jaxfit.simulate_noisy(neuron, stimulus).to_recording(1.0)
-    model = jaxfit.numpyro_model(data, neuron, initial_gates=gates)
+    model = jaxfit.numpyro_model(data, neuron, initial_gates=gates, step=0.005)
     density = jax.jit(jax.value_and_grad(lambda values: log_density(model, (), {}, values)[0]))
     values = model.values | {"na.g": 110.0}
     for name, slope in density(values)[1].items():
