@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import find_top_trace
 
@@ -41,6 +42,7 @@ def fused_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: 
     arithmetic of a neuron. Keep `step` elementwise: the fused form has no sort, scatter or solve.
     """
     scan = functools.partial(jax.lax.scan, step)
-    if jax.default_backend() != "cpu":
+    # XLA aborts on an empty array in the fused form, as a model with no gates has.
+    if jax.default_backend() != "cpu" or any(0 in jnp.shape(a) for a in jax.tree.leaves(carry)):
         return scan(carry, inputs)
     return xla_metadata_call(scan, xla_cpu_small_call="true", inlineable="false")(carry, inputs)

@@ -8,7 +8,7 @@ from jaxfit.analysis.uncertainty import bounded_inverse
 from jaxfit.models.equations import Equations
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.loss import Loss
-from jaxfit.optimize.problem import _without_inert
+from jaxfit.optimize.problem import without_inert
 from jaxfit.optimize.sampling import Trace, every_sample
 from jaxfit.optimize.space import Space
 from jaxfit.optimize.trajectory import Setting
@@ -30,7 +30,7 @@ class Subject:
 
     def __init__(self, model: Neuron, current_unit: str):
         self.equations = Equations(model, current_unit)
-        self.model = _without_inert(model, self.equations)
+        self.model = without_inert(model, self.equations)
         self.space = space = Space.of(self.model, self.equations)
         self.names = [self.equations.names[index] for index in space.free]
         self._holding = np.zeros(len(self.equations.sites))

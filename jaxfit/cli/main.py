@@ -1,6 +1,5 @@
 """The `jaxfit` program: its commands and exit statuses."""
 
-import importlib.util
 import os
 import sys
 from contextlib import suppress
@@ -10,31 +9,44 @@ from typing import Annotated
 import typer
 
 from jaxfit._version import __version__
+from jaxfit.cli.batch import batch
+from jaxfit.cli.compare import compare
 from jaxfit.cli.console import console, plain
+from jaxfit.cli.convert import convert
+from jaxfit.cli.demo import demo
+from jaxfit.cli.design import design
+from jaxfit.cli.ensemble import ensemble
+from jaxfit.cli.export import export
+from jaxfit.cli.fit import fit
+from jaxfit.cli.identify import identify
+from jaxfit.cli.inspect import inspect
+from jaxfit.cli.models import models
+from jaxfit.cli.predict import predict
+from jaxfit.cli.report import report
+from jaxfit.cli.simulate import simulate
 from jaxfit.errors import InputError
 
-# Each is a function in the file of its name, which imports anything heavy only when it runs.
+# Each imports anything heavy only when it runs.
 COMMANDS = (
-    "demo",
-    "inspect",
-    "convert",
-    "simulate",
-    "fit",
-    "predict",
-    "report",
-    "export",
-    "ensemble",
-    "batch",
-    "compare",
-    "identify",
-    "design",
-    "models",
+    demo,
+    inspect,
+    convert,
+    simulate,
+    fit,
+    predict,
+    report,
+    export,
+    ensemble,
+    batch,
+    compare,
+    identify,
+    design,
+    models,
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for name in COMMANDS:
-    if importlib.util.find_spec(f"jaxfit.cli.{name}"):
-        app.command()(getattr(importlib.import_module(f"jaxfit.cli.{name}"), name))
+for command in COMMANDS:
+    app.command()(command)
 
 
 def _print_version(asked: bool) -> None:

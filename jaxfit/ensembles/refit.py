@@ -11,7 +11,7 @@ from jaxfit.analysis.uncertainty import uncertainty
 from jaxfit.ensembles.member import Member
 from jaxfit.ensembles.variations import Variation
 from jaxfit.errors import InputError
-from jaxfit.estimators.monitor import barrier_weights
+from jaxfit.estimators.settling import barrier_weights
 from jaxfit.estimators.shooting import FINAL_BARRIER
 from jaxfit.optimize import batched
 from jaxfit.optimize.loop import Descent

@@ -7,13 +7,13 @@ import numpy as np
 from jaxfit.estimators.exact import exact_fit
 from jaxfit.estimators.necessity import channel_needs
 from jaxfit.estimators.predictive import predictive_fit
-from jaxfit.estimators.search import clamped_search
+from jaxfit.estimators.search import search_with_states
 from jaxfit.estimators.task import Estimate, Task
 
 
 def auto(task: Task, *, search: bool = True) -> Estimate:
     """Clamped search, then least squares if the model can follow the data, else a robust fit."""
-    point: np.ndarray = clamped_search(task) if search else task.start
+    point: np.ndarray = search_with_states(task) if search else task.start
     estimate, route = exact_fit(task, point), "exact"
     if estimate is None:
         estimate, route = predictive_fit(task, point), "predictive"

@@ -32,8 +32,10 @@ def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
     """The least-squares fit of whole sweeps, or None if the model is too far from the cell."""
     excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
     coarse = [adaptive(excerpt, fine=0.02, coarse=0.2) for excerpt in excerpts]
+    # Second-order steps would pass their own error in an abrupt upstroke for the model's.
+    substeps = int(task.problem.equations.has_instantaneous)
     for block in _BLOCKS_MS:
-        loss = _in_blocks(task, coarse, [one.dt for one in excerpts], block)
+        loss = _in_blocks(task, coarse, [one.dt for one in excerpts], block, substeps)
         best = task.monitor.descend(
             f"blocks of {block:g} ms", loss, point, 4e-3, steps=20, tolerance=2e-3
         )

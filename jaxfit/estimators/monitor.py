@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfit.estimators.settling import barrier_weights, point_for, settle  # noqa: F401
+from jaxfit.estimators.settling import settle
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss

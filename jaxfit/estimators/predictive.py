@@ -16,10 +16,12 @@ from jaxfit.estimators.nudging import Nudge
 from jaxfit.estimators.search import EXCERPT_MS
 from jaxfit.estimators.task import Estimate, Task, estimate_at
 from jaxfit.estimators.timing import tune_threshold
+from jaxfit.models.equations import value_vector
 from jaxfit.models.neuron import Neuron
+from jaxfit.optimize.sampling import Trace
+from jaxfit.recordings import Sweep
 from jaxfit.simulation.inputs import starting_state
-from jaxfit.simulation.predict import NamedState, predict, state_names
-from jaxfit.simulation.steady import state_at
+from jaxfit.simulation.predict import NamedState, predict
 
 # Each ladder lowers the gain. Unforced spikes tend to give too many, and forced ones too few. A
 # wide Cauchy scale attends to the spike's shape, and a narrow one to the voltage between spikes.
@@ -52,7 +54,7 @@ def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
         point[:size] = tune_threshold(task, point[:size])
     estimate = estimate_at(best.loss, point, converged=True)
     details |= {**estimate.details, "chosen_stage": str(best.nudge)}
-    states = _initial_states(task, estimate.model)
+    states = _initial_states(task, estimate)
     return dataclasses.replace(estimate, initial_states=states, scores=scores, details=details)
 
 
@@ -87,14 +89,21 @@ def _held_out(task: Task, model: Neuron) -> tuple[dict[str, Any], list[list[floa
     return score_sweeps(list(parts.values())), spans
 
 
-def _initial_states(task: Task, model: Neuron) -> tuple[NamedState | None, ...]:
-    """Rest, as in any prediction, unless a sweep begins far from it."""
-    problem = task.problem
-    values = np.array(list(model.values.values()))
-    states: list[NamedState | None] = []
-    for trace in problem.traces:
-        system, first = (problem.equations, values), trace.observed[0, 0]
-        rest = starting_state(model, *system, trace.holding)
-        settled = state_names(problem.equations, state_at(*system, first, trace.holding))
-        states.append(None if abs(rest.core[0] - first) < _NEAR_REST else settled)
-    return tuple(states)
+def _initial_states(task: Task, estimate: Estimate) -> tuple[NamedState | None, ...]:
+    """Rest, as in any prediction, unless a sweep begins far from it or in mid-stimulus."""
+    problem, estimated = task.problem, list(estimate.initial_states)
+    if len(estimated) < len(problem.traces):
+        fitted = iter(estimated)
+        estimated = [next(fitted) if cut else None for cut in task.holdout.cuts]
+    values = value_vector(estimate.model)
+
+    def starts_at_rest(trace: Trace, sweep: Sweep) -> bool:
+        rest = starting_state(estimate.model, problem.equations, values, trace.holding)
+        cut_short = sweep.start > 0 and sweep.holding is None
+        return not cut_short and bool(abs(rest.core[0] - trace.observed[0, 0]) < _NEAR_REST)
+
+    sweeps = [sweep for recording in task.recordings for sweep in recording.sweeps]
+    return tuple(
+        None if starts_at_rest(trace, sweep) else state
+        for trace, sweep, state in zip(problem.traces, sweeps, estimated, strict=True)
+    )

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxfit.errors import InputError
 from jaxfit.estimators.adaptive_sampling import Sampling, samples_used, without_skipped_samples
-from jaxfit.estimators.monitor import barrier_weights, point_for
 from jaxfit.estimators.noise_regularization import NoiseRegularization
 from jaxfit.estimators.search import clamped_search
+from jaxfit.estimators.settling import barrier_weights, point_for
 from jaxfit.estimators.shooting import free_run_fit, least_squares_estimate
 from jaxfit.estimators.task import Estimate, Task
 from jaxfit.optimize.loop import Descent, minimize

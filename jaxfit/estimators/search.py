@@ -35,6 +35,11 @@ _SAME_MINIMUM = 5e-4
 
 def clamped_search(task: Task) -> np.ndarray:
     """The best point found for the free parameters, in the unit box."""
+    return search_with_states(task)[: len(task.start)]
+
+
+def search_with_states(task: Task) -> np.ndarray:
+    """As `clamped_search`, followed by the initial states of the excerpts that it used."""
     excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
     segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
     setting = Setting(_SMOOTHING_MS, outlier_scale=2.0 + 3 * task.noise)
@@ -59,7 +64,7 @@ def clamped_search(task: Task) -> np.ndarray:
             )
             count += _STARTS
         entry.update(residual=best.cost**0.5, steps=count)
-    return best.point[:size]
+    return best.point
 
 
 def redraw_channels(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfit.estimators.search import clamped_search
+from jaxfit.estimators.search import search_with_states
 from jaxfit.estimators.task import Estimate, Task, estimate_at
 from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss
@@ -20,7 +20,7 @@ _NEARLY_EXACT = 0.01
 
 def shooting(task: Task, *, search: bool = True, steps: int = 100) -> Estimate:
     """Single shooting. One misplaced spike traps it, so it needs a good start."""
-    loss, best = free_run_fit(task, clamped_search(task) if search else task.start, steps)
+    loss, best = free_run_fit(task, search_with_states(task) if search else task.start, steps)
     return least_squares_estimate(task, loss, best)
 
 

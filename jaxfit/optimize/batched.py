@@ -18,8 +18,8 @@ from jaxfit._compile import compiled
 from jaxfit.models.equations import Equations
 from jaxfit.optimize import kernels
 from jaxfit.optimize.gauss_newton import GaussNewtonState, gauss_newton
-from jaxfit.optimize.loop import Descent, _quadratic_model
-from jaxfit.optimize.loss import Loss, _assemble
+from jaxfit.optimize.loop import Descent, quadratic_model
+from jaxfit.optimize.loss import Loss, assemble
 from jaxfit.optimize.mesh import CHUNK, PAGE, PREAMBLE, Page, paginate
 from jaxfit.optimize.sensitivity import columns
 from jaxfit.optimize.space import Space, decode
@@ -102,8 +102,8 @@ def fitting_step(equations: Equations, signals: tuple[str, ...], goal: Goal, wal
         return sums.cost, sums.gradient, sums.curvature
 
     sums = list(zip(*jax.lax.map(add_up, (jnp.stack(locals_), goal.pages)), strict=True))
-    linear = _assemble(equations, goal.space, walk.trial, sums, goal.total_weight)
-    value, gradient, curvature = _quadratic_model(linear, walk.trial, goal.barrier)
+    linear = assemble(equations, goal.space, walk.trial, sums, goal.total_weight)
+    value, gradient, curvature = quadratic_model(linear, walk.trial, goal.barrier)
     state: Any
     update, state = gauss_newton().update(
         gradient, walk.optimizer, walk.trial, value=value, curvature=curvature

@@ -121,7 +121,7 @@ def segment_cost(
     # Recomputing each chunk on the way back keeps the gradient's memory flat.
     @jax.checkpoint
     def add_chunk(carry: Carry, steps: Steps) -> tuple[Carry, Array]:
-        carry, path = follow(*system, setting, carry, steps)
+        carry, path = follow(*system, setting, carry, steps, jax.lax.scan)
         return carry, penalties(path.residual, steps.weight, setting)[0]
 
     start = opening_carry(equations, signals, steps.target[0, 0])

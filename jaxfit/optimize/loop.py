@@ -82,7 +82,7 @@ def _objective(cost: Array, point: Array, weights: Array) -> Array:
 
 
 @jax.jit
-def _quadratic_model(linear: Linearization, point: Array, weights: Array) -> Linearization:
+def quadratic_model(linear: Linearization, point: Array, weights: Array) -> Linearization:
     scale = 1 / (linear.cost + _COST_FLOOR)
     return Linearization(
         _objective(linear.cost, point, weights),
@@ -94,7 +94,7 @@ def _quadratic_model(linear: Linearization, point: Array, weights: Array) -> Lin
 def _gauss_newton_iteration(loss: LeastSquares, optimizer: Any, weights: Any) -> Callable:
     def iterate(point: Array, state: Any) -> tuple:
         linear = loss.linearize(point)
-        value, gradient, curvature = _quadratic_model(linear, point, weights)
+        value, gradient, curvature = quadratic_model(linear, point, weights)
         update = optimizer.update(gradient, state, point, value=value, curvature=curvature)
         return linear.cost, value, *update
 

@@ -75,7 +75,7 @@ class Loss:
 
     def linearize(self, point: Point) -> Linearization:
         """The cost and its derivatives, by the structured Jacobian."""
-        return _assemble(self.equations, self.space, point, self.sums(point), self.total_weight)
+        return assemble(self.equations, self.space, point, self.sums(point), self.total_weight)
 
     def sums(self, point: Point) -> list[tuple[Array, Array, Array]]:
         """For each segment: its summed cost, JᵀWr and JᵀWJ, by the Jacobian's own columns."""
@@ -157,7 +157,7 @@ class Loss:
 
 
 @jax.jit
-def _assemble(
+def assemble(
     equations: Equations,
     space: Space,
     point: Array,

@@ -32,7 +32,7 @@ class Problem:
         self.recordings = as_tuple(recordings)
         _check_recordings(self.recordings)
         self.equations = Equations(model, self.recordings[0].current_unit)
-        self.model = _without_inert(model, self.equations)
+        self.model = without_inert(model, self.equations)
         pairs = [(one, sweep) for one in self.recordings for sweep in one.sweeps]
         self.signals = _observed(self.equations, pairs)
         self.traces = [trace_of(self.equations, self.signals, *pair) for pair in pairs]
@@ -95,7 +95,7 @@ def _check_recordings(recordings: tuple[Recording, ...]) -> None:
         )
 
 
-def _without_inert(model: Neuron, equations: Equations) -> Neuron:
+def without_inert(model: Neuron, equations: Equations) -> Neuron:
     """Fix the parameters that a current given per area leaves without effect."""
     if equations.converts_current or equations.current_unit == "nA":
         return model

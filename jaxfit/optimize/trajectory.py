@@ -1,5 +1,6 @@
 """The model's path through one chunk of a mesh, pulled towards the data."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -116,7 +117,10 @@ def follow(
     setting: Setting,
     carry: Carry,
     steps: Steps,
+    scan: Callable[..., Any] = fused_scan,
 ) -> tuple[Carry, Path]:
+    """Pass `lax.scan` to differentiate in reverse, which the fused form does not survive."""
+
     def second_order(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:
         gates = advance_gates(equations, values.kinetics, State(*carry[:2]), step.gate_dt)
         core = move_core(equations, signals, values.membrane, carry.core, gates, offsets.bias, step)
@@ -141,7 +145,7 @@ def follow(
         residual = kept * carry.residual + jnp.where(step.weight > 0, misses, 0.0)
         return Carry(core, gates, level, residual), Path(core, gates, residual)
 
-    return fused_scan(advance, carry, (steps, memory(steps, setting)))
+    return scan(advance, carry, (steps, memory(steps, setting)))
 
 
 def penalties(residual: Array, weight: Array, setting: Setting) -> tuple[Array, Array]:

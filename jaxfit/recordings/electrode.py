@@ -11,7 +11,7 @@ from jaxfit.recordings.spikes import find_spikes
 
 # In ms. The electrode is faster than the first; the membrane's own modes are the others.
 _ELECTRODE_TAUS = (0.01, 1.5)
-_MEMBRANE_TAUS = (4.0, 15.0, 60.0)
+_MEMBRANE_TAUS = (4.0, 9.0, 20.0, 45.0, 100.0)
 # Drift and slow currents are taken out by a high-pass filter with this time constant.
 _HIGH_PASS = 3.0
 _LONGEST = 500_000

@@ -27,7 +27,7 @@ def prepared(task: Task, leak: str, blank: float, series_resistance: float | str
     recordings = tuple(mask_transients(one, blank) for one in task.recordings)
     kept = _kept_current(recordings)
     model = _with_electrode(task.model, recordings[0].current_unit, series_resistance)
-    model = _without_inert(model, recordings[0].current_unit)
+    model = without_inert(model, recordings[0].current_unit)
     free = sum(one.free for one in model.parameters.values())
     if not 0 < free <= MAX_FREE:
         raise InputError(
@@ -115,7 +115,7 @@ def _with_electrode(model: Neuron, unit: str, resistance: float | str) -> Neuron
     return dataclasses.replace(model, electrode=Electrode(given, log(None, 0.003, 3)))  # type: ignore[arg-type]
 
 
-def _without_inert(model: Neuron, unit: str) -> Neuron:
+def without_inert(model: Neuron, unit: str) -> Neuron:
     """Hold what the clamp's current does not depend on."""
     inert = ["capacitance"] + ["area"] * (unit == model.current_unit)
     if unit != "nA":
