@@ -92,7 +92,7 @@ def noise(count=20):
     (sweep,) = clean.sweeps
 
     def excess(size, seed):
-        """The fit's RMSE over that of the true parameters, for a noise draw and start of its own."""
+        """The fit's RMSE over that of the true parameters, for one noise draw and start."""
         added = size * np.random.default_rng(seed).standard_normal(len(sweep))
         noisy = (dataclasses.replace(sweep, voltage=sweep.voltage + added),)
         result = jaxfit.fit(

@@ -52,8 +52,8 @@ def calibrate_electrode(recording: Recording) -> Calibration:
     best = minimize_scalar(lambda x: solve(x)[0], bounds=np.log(_ELECTRODE_TAUS), method="bounded")
     if not best.fun < 0.7 * np.sum(voltage[kept] ** 2):
         raise InputError(
-            f"The voltage in {recording.source or 'the calibration'} hardly follows its current, so "
-            "it cannot calibrate the electrode. Use a subthreshold response to fast noise or steps."
+            f"The voltage in {recording.source or 'the calibration'} hardly follows its current. "
+            "To calibrate the electrode, use a subthreshold response to fast noise or steps."
         )
     return Calibration(solve(best.x)[1], float(np.exp(best.x)))
 
