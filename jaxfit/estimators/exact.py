@@ -8,7 +8,7 @@ from jaxfit.analysis.uncertainty import information
 from jaxfit.estimators.excerpts import informative_excerpts
 from jaxfit.estimators.search import EXCERPT_MS, redraw_channels
 from jaxfit.estimators.settling import settle
-from jaxfit.estimators.shooting import free_run_fit, least_squares_estimate
+from jaxfit.estimators.shooting import FINAL_BARRIER, free_run_fit, least_squares_estimate
 from jaxfit.estimators.task import Estimate, Task
 from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss
@@ -51,6 +51,11 @@ def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
         if information(loss, best.point).correlation_samples > _STRUCTURED:
             blocked = _whole_in_blocks(task, _BLOCKS_MS[1])
         loss, best = _search_again(task, blocked, loss, best)
+    if not best.converged:
+        # A channel that the protocol hardly opens leaves a long valley, slow but sure to follow.
+        best = task.monitor.descend(
+            "whole window, continued", loss, best.point, FINAL_BARRIER, steps=400, tolerance=2e-5
+        )
     return least_squares_estimate(task, loss, best)
 
 
