@@ -38,7 +38,9 @@ def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
     traces, (cuts, training) = task.problem.traces, task.holdout
     contest = Contest(task, training, cuts)
     candidates = _climb_ladders(contest, point)
-    best, scores, details = contest.winner(candidates), {}, {}
+    best = contest.winner(candidates)
+    scores: dict[str, Any] = {}
+    details: dict[str, Any] = {}
 
     if any(cut < len(trace.observed) for trace, cut in zip(traces, cuts, strict=True)):
         scores["held_out"], details["held_out"] = _held_out(task, best.loss.model_at(best.point))

@@ -54,7 +54,7 @@ class Steps(NamedTuple):
 class Page(NamedTuple):
     steps: Steps
     # Chunks past this count are padding.
-    count: Array  # type: ignore[assignment]
+    count: Any  # type: ignore[assignment]
 
 
 def paginate(segment: Segment, pull: np.ndarray | float = 0.0) -> tuple[Page, ...]:
