@@ -1,5 +1,6 @@
 """Releasing the clamp completely, for a model that can follow its data spike for spike."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from jaxfit.analysis.uncertainty import information
 from jaxfit.estimators.excerpts import informative_excerpts
 from jaxfit.estimators.search import EXCERPT_MS, redraw_channels
-from jaxfit.estimators.settling import settle
+from jaxfit.estimators.settling import barrier_weights, settle
 from jaxfit.estimators.shooting import FINAL_BARRIER, free_run_fit, least_squares_estimate
 from jaxfit.estimators.task import Estimate, Task
-from jaxfit.optimize.loop import Descent
+from jaxfit.optimize.loop import Descent, minimize
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.losses import block_pull
 from jaxfit.optimize.mesh import Segment
@@ -22,6 +23,8 @@ _BLOCKS_MS = (1.5, 6.0, 25.0)
 _MODEL_ERROR = 0.35
 # In mV: as exact as the integrator and the digits in a file allow.
 _EXACT = 2e-5
+# In mV: too little to warn about.
+_SLIGHT = 1e-3
 # Residuals that stay correlated over this many samples are not just noise.
 _STRUCTURED = 2.0
 # Steps times parameters, summed over redraws.
@@ -56,7 +59,14 @@ def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
         best = task.monitor.descend(
             "whole window, continued", loss, best.point, FINAL_BARRIER, steps=400, tolerance=2e-5
         )
-    return least_squares_estimate(task, loss, best)
+    estimate = least_squares_estimate(task, loss, best)
+    if best.cost > _SLIGHT**2 and estimate.details["correlation_samples"] > _STRUCTURED:
+        warning = (
+            f"The residual of {best.cost**0.5:.2g} mV is correlated. Unless the noise is too, the "
+            "model lacks something or a weak channel is in a local minimum; try another --seed."
+        )
+        return dataclasses.replace(estimate, warnings=(warning,))
+    return estimate
 
 
 def _in_blocks(
@@ -80,6 +90,18 @@ def _release(task: Task, point: np.ndarray) -> tuple[Loss, Descent]:
     return free_run_fit(task, point)
 
 
+def _recentred(loss: Loss, point: np.ndarray) -> np.ndarray:
+    """Refit under a heavy barrier, to draw a parameter off the bound that has trapped it."""
+    size, point = len(loss.names), point.copy()
+    point[:size][np.abs(point[:size] - 0.5) > 0.48] = 0.5
+    for total in (1.2, 0.12):
+        weights = barrier_weights(loss, total)
+        # The initial states are already good, and need not be near the settled ones.
+        weights[size:] = 4e-3
+        point = minimize(loss, point, barrier=weights, steps=40, tolerance=2e-3).point
+    return point
+
+
 def _search_again(task: Task, fine: Loss, loss: Loss, best: Descent) -> tuple[Loss, Descent]:
     """Look for a weak channel that the clamped search could not resolve."""
     budget = int(_WORK / (len(fine.names) * sum(len(one.dt) for one in fine.segments)))
@@ -97,7 +119,9 @@ def _search_again(task: Task, fine: Loss, loss: Loss, best: Descent) -> tuple[Lo
 
     with task.monitor.stage("second search", budget) as entry:
         before = refit(best.point, (4e-4,))
-        after, count = redraw_channels(task, fine, before, refit, budget, 12, _EXACT**2)
+        shaken = refit(_recentred(fine, before.point), (4e-4,)) if fine.setting.substeps else before
+        better = shaken if shaken.value < before.value - 0.1 else before
+        after, count = redraw_channels(task, fine, better, refit, budget, 12, _EXACT**2)
         entry.update(residual=after.cost**0.5, steps=count)
     if after is before:
         return loss, best
