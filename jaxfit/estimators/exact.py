@@ -98,7 +98,7 @@ def _recentred(loss: Loss, point: np.ndarray) -> np.ndarray:
         weights = barrier_weights(loss, total)
         # The initial states are already good, and need not be near the settled ones.
         weights[size:] = 4e-3
-        point = minimize(loss, point, barrier=weights, steps=40, tolerance=2e-3).point
+        point = minimize(loss, point, barrier=weights, steps=80, tolerance=2e-4).point
     return point
 
 
@@ -119,7 +119,7 @@ def _search_again(task: Task, fine: Loss, loss: Loss, best: Descent) -> tuple[Lo
 
     with task.monitor.stage("second search", budget) as entry:
         before = refit(best.point, (4e-4,))
-        shaken = refit(_recentred(fine, before.point), (4e-4,)) if fine.setting.substeps else before
+        shaken = refit(_recentred(fine, best.point), (4e-4,)) if fine.setting.substeps else before
         better = shaken if shaken.value < before.value - 0.1 else before
         after, count = redraw_channels(task, fine, better, refit, budget, 12, _EXACT**2)
         entry.update(residual=after.cost**0.5, steps=count)

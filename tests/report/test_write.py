@@ -32,8 +32,8 @@ class Page(HTMLParser):
             self.texts.append(data)
             self.headings += [data] * (self.lasttag == "h2")
 
-    def row(self, label, cells):
-        start = self.texts.index(label) + 1
+    def row(self, label, cells, after=None):
+        start = self.texts.index(label, self.texts.index(after) if after else 0) + 1
         return self.texts[start : start + cells]
 
 
@@ -55,7 +55,7 @@ def test_the_report_has_every_part(folder, family):
     ]
     assert page.row("Spikes recorded", 2) == [str(family.scores["fitted"]["spikes_recorded"])] * 2
     assert page.row("k.g", 3) == ["35", "0.7", "mS/cm²"]
-    assert page.row("na", 5)[2:] == ["0.0%", "+1,250.0%", "needed"]
+    assert page.row("na", 5, after="Cost without it")[2:] == ["0.0%", "+1,250.0%", "needed"]
     assert "7.0 times those for white noise" in page.text
     assert "still lower bounds" in page.text
     assert "abc123" in page.texts
