@@ -54,7 +54,7 @@ class Steps(NamedTuple):
 class Page(NamedTuple):
     steps: Steps
     # Chunks past this count are padding.
-    count: Any  # type: ignore[assignment]
+    count: Any
 
 
 def paginate(segment: Segment, pull: np.ndarray | float = 0.0) -> tuple[Page, ...]:
