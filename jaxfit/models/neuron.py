@@ -2,8 +2,10 @@
 
 import dataclasses
 import fnmatch
+import functools
+import weakref
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 
@@ -13,8 +15,28 @@ from jaxfit.models.compartment import Compartment, Electrode
 from jaxfit.models.naming import named_slots, with_parameters
 from jaxfit.models.parameter import Parameter, check_domain, parameter_field
 
+Part = TypeVar("Part")
 MAX_PARAMETERS = 400
 _WHOLE_CELL_UNITS = {"mS/cm2": "uS", "uF/cm2": "nF", "uM*cm2/nC": "uM/pC"}
+
+
+def _unit_in(system: str, per_area: str) -> str:
+    # Not a method, since Equinox walks the whole model each time that it binds one.
+    return per_area if system == "per-area" else _WHOLE_CELL_UNITS.get(per_area, per_area)
+
+
+def _remembered(build: Callable[[Any], dict[str, Part]]) -> Callable[[Any], dict[str, Part]]:
+    """Build a model's dict once, and hand out copies. A frozen module has no room to keep it."""
+    built: dict[int, dict[str, Part]] = {}
+
+    @functools.wraps(build)
+    def recall(model: Any) -> dict[str, Part]:
+        if id(model) not in built:
+            built[id(model)] = build(model)
+            weakref.finalize(model, built.pop, id(model), None)
+        return dict(built[id(model)])
+
+    return recall
 
 
 class Neuron(eqx.Module):
@@ -50,18 +72,19 @@ class Neuron(eqx.Module):
                 raise unknown_name(f"parameter for {name} to follow,", parameter.same_as, own)
             source = own[parameter.same_as or name]
             given = source.unit if parameter.same_as else parameter.unit
-            if given and given != self._unit(unit):
+            if given and given != _unit_in(self.units, unit):
                 raise InputError(
-                    f"{name} is in {self._unit(unit) or 'no unit'}, but is given in {given}. "
+                    f"{name} is in {_unit_in(self.units, unit) or 'no unit'}, but is given in {given}. "
                     "Convert its value and bounds."
                 )
             check_domain(name, source, domain)
 
     @property
+    @_remembered
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter by name. One that follows another is not listed again."""
         return {
-            slot.name: slot.parameter.replace(unit=self._unit(slot.unit))
+            slot.name: slot.parameter.replace(unit=_unit_in(self.units, slot.unit))
             for slot in named_slots(self)
             if slot.parameter.same_as is None
         }
@@ -71,6 +94,7 @@ class Neuron(eqx.Module):
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
     @property
+    @_remembered
     def channels(self) -> dict[str, AbstractChannel]:
         """Every channel by name, with shared parameters filled in."""
         return {
@@ -198,9 +222,6 @@ class Neuron(eqx.Module):
         ]
         # Rebuilding runs the checks, which unflattening skips.
         return dataclasses.replace(with_parameters(self, parameters))
-
-    def _unit(self, per_area: str) -> str:
-        return per_area if self.units == "per-area" else _WHOLE_CELL_UNITS.get(per_area, per_area)
 
     def _check_units(self) -> None:
         if self.units not in ("per-area", "whole-cell"):

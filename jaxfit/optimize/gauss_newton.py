@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
@@ -50,7 +51,9 @@ def gauss_newton(
     def update(
         gradient: Any, state: Any, point: Any = None, *, value: Any, curvature: Any, **_: Any
     ) -> tuple[Array, GaussNewtonState]:
-        return _update(state, point, value, gradient, curvature, max_step, stiffness)
+        # One shape, whatever was given, so that the update is compiled once.
+        each = stiffness * np.ones(np.shape(point))
+        return _update(state, point, value, gradient, curvature, max_step, each)
 
     return GaussNewton(init, update)
 

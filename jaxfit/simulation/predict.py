@@ -6,15 +6,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfit._parallel import parallel_map
-from jaxfit.errors import InputError
 from jaxfit.models.equations import Equations, State, value_vector
 from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording
 from jaxfit.simulation.clamp_run import run_clamped
-from jaxfit.simulation.free_run import free_run, step_count
+from jaxfit.simulation.free_run import check_length, free_run
 from jaxfit.simulation.inputs import injected_currents, starting_state
 from jaxfit.simulation.output import SimulatedSweep, Simulation, describe
-from jaxfit.simulation.simulate import MAX_STEPS
 
 NamedState = Mapping[str, float]
 _STEP = 0.025
@@ -27,8 +25,7 @@ def predict(
     """Run each sweep from rest, or from the states in `starts`, by the fast route."""
     if recording.clamp != "current":
         return run_clamped(model, recording)
-    if sum(len(one) * step_count(one.dt, _STEP) for one in recording.sweeps) > MAX_STEPS:
-        raise InputError(f"That takes over {MAX_STEPS:,} steps; choose a --window or --sweeps.")
+    check_length(recording, _STEP)
     equations, values = Equations(model, recording.current_unit), value_vector(model)
 
     def run(index: int) -> SimulatedSweep:

@@ -13,12 +13,11 @@ from jaxfit.models.equations import Equations, State, value_vector
 from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording
 from jaxfit.simulation.clamp_run import run_clamped
-from jaxfit.simulation.free_run import step_count
+from jaxfit.simulation.free_run import check_length, step_count
 from jaxfit.simulation.inputs import injected_currents, starting_state
 from jaxfit.simulation.output import Simulation, describe
 from jaxfit.simulation.solver import Drive, Exponential, vector_field
 
-MAX_STEPS = 200_000_000
 _ADAPTIVE_STEPS_PER_SAMPLE = 4096
 
 
@@ -53,10 +52,7 @@ def simulate(
             raise InputError("A voltage clamp has its own solver; give no solver or tolerance.")
         # Where a clamp needs steps at all they are of second order, and so half as long.
         return run_clamped(model, stimulus, step / 2, initial_voltage, interpolate)
-    if sum(len(one) * step_count(one.dt, step) for one in stimulus.sweeps) > MAX_STEPS:
-        raise InputError(
-            f"That takes over {MAX_STEPS:,} steps; shorten the stimulus or lengthen the step."
-        )
+    check_length(stimulus, step)
     equations, values = Equations(model, stimulus.current_unit), value_vector(model)
     if equations.has_instantaneous and tolerance is None and solver is None:
         # An instantaneous gate makes the upstroke too abrupt for a fixed step.

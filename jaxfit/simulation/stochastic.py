@@ -17,10 +17,9 @@ from jaxfit.models.equations import Equations, Scalars, State, value_vector
 from jaxfit.models.neuron import Neuron
 from jaxfit.models.special import bounded_exp, exprel
 from jaxfit.recordings import Recording, Sweep
-from jaxfit.simulation.free_run import step_count
+from jaxfit.simulation.free_run import check_length, step_count
 from jaxfit.simulation.inputs import injected_currents, starting_state
 from jaxfit.simulation.output import SimulatedSweep, Simulation, describe
-from jaxfit.simulation.simulate import MAX_STEPS
 from jaxfit.simulation.steps import advance_core
 
 _BLOCK = 8192
@@ -75,10 +74,7 @@ def simulate_noisy(
         raise InputError(f"The seed is {seed!r}; give a whole number, 0 or more.")
     if not step > 0:
         raise InputError(f"The step is {step!r}; give a time above 0 ms.")
-    if sum(len(one) * step_count(one.dt, step) for one in stimulus.sweeps) > MAX_STEPS:
-        raise InputError(
-            f"That takes over {MAX_STEPS:,} steps; shorten the stimulus or lengthen the step."
-        )
+    check_length(stimulus, step)
     equations, values = Equations(model, stimulus.current_unit), value_vector(model)
     voltage_sd = _voltage_noise(model, voltage_noise)
     gate_sd = _gate_noise(equations, channel_counts or {})

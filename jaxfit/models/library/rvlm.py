@@ -1,35 +1,27 @@
 """The rostral ventrolateral medulla neuron of Wells et al. (2023)."""
 
-from jaxfit.models.channel import Channel, Gate, GHKChannel
+from jaxfit.models.channel import Channel, GHKChannel
 from jaxfit.models.compartment import Compartment
-from jaxfit.models.kinetics import Tanh
-from jaxfit.models.library.shorthand import Range, linear, log
+from jaxfit.models.library.shorthand import linear, log
+from jaxfit.models.library.tanh_gates import tanh_gate
 from jaxfit.models.neuron import Neuron
-
-
-def _gate(name: str, power: int, *ranges: Range) -> Gate:
-    v_half, width, tau_width, tau_min, tau_amp = ranges
-    kinetics = Tanh(
-        linear(*v_half), linear(*width), linear(*tau_width), log(*tau_min), log(*tau_amp)
-    )
-    return Gate(name, kinetics, power)
 
 
 def rvlm() -> Neuron:
     """Rostral ventrolateral medulla neuron: NaT, K, HCN, CaT and leak (Wells et al. 2023)."""
     # fmt: off
-    m = _gate("m", 3, (-39.92, -49, -27), (10, 5, 32), (23.39, 5, 40),
-              (0.143, 0.02, 0.7), (1.099, 0.012, 7))
-    h = _gate("h", 1, (-65.37, -79, -39), (-17.65, -35, -5), (27.22, 4, 43),
-              (0.701, 0.02, 90), (12.9, 1, 470))
-    n = _gate("n", 4, (-34.58, -69, -21), (22.17, 5, 34), (23.58, 5, 34),
-              (1.291, 0.01, 5.4), (4.314, 0.002, 23))
-    z = _gate("z", 1, (-76, -90, -40), (-5.5, -30, -3), (20.27, 5, 40),
-              (6.31, 0.1, 500), (55.05, 0.1, 5000))
-    q = _gate("q", 2, (-65.5, -80, -35), (12.4, 5, 39), (27, 10, 57),
-              (0.719, 0.02, 2), (13.05, 0.5, 97))
-    r = _gate("r", 1, (-86, -100, -55), (-8.06, -34, -3), (16.71, 3, 55),
-              (28.17, 5, 190), (288.68, 0.5, 7000))
+    m = tanh_gate("m", 3, (-39.92, -49, -27), (10, 5, 32), (23.39, 5, 40),
+                  (0.143, 0.02, 0.7), (1.099, 0.012, 7))
+    h = tanh_gate("h", 1, (-65.37, -79, -39), (-17.65, -35, -5), (27.22, 4, 43),
+                  (0.701, 0.02, 90), (12.9, 1, 470))
+    n = tanh_gate("n", 4, (-34.58, -69, -21), (22.17, 5, 34), (23.58, 5, 34),
+                  (1.291, 0.01, 5.4), (4.314, 0.002, 23))
+    z = tanh_gate("z", 1, (-76, -90, -40), (-5.5, -30, -3), (20.27, 5, 40),
+                  (6.31, 0.1, 500), (55.05, 0.1, 5000))
+    q = tanh_gate("q", 2, (-65.5, -80, -35), (12.4, 5, 39), (27, 10, 57),
+                  (0.719, 0.02, 2), (13.05, 0.5, 97))
+    r = tanh_gate("r", 1, (-86, -100, -55), (-8.06, -34, -3), (16.71, 3, 55),
+                  (28.17, 5, 190), (288.68, 0.5, 7000))
     # fmt: on
     channels = [
         Channel("leak", log(0.465, 0.01, 1), linear(-65, -110, -50)),
