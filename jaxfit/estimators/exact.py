@@ -2,28 +2,35 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxfit.analysis.uncertainty import information
 from jaxfit.estimators.excerpts import informative_excerpts
 from jaxfit.estimators.search import EXCERPT_MS, redraw_channels
-from jaxfit.estimators.settling import barrier_weights, settle
-from jaxfit.estimators.shooting import FINAL_BARRIER, free_run_fit, least_squares_estimate
+from jaxfit.estimators.settling import barrier_weights
+from jaxfit.estimators.shooting import (
+    FINAL_BARRIER,
+    free_run_fit,
+    least_squares_estimate,
+)
 from jaxfit.estimators.task import Estimate, Task
 from jaxfit.optimize.loop import Descent, minimize
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.losses import block_pull
 from jaxfit.optimize.mesh import Segment
-from jaxfit.optimize.sampling import adaptive
+from jaxfit.optimize.problem import LONGEST_STEP
+from jaxfit.optimize.sampling import Trace, adaptive, every_sample
 from jaxfit.optimize.trajectory import Setting
 
 _BLOCKS_MS = (1.5, 6.0, 25.0)
+_SHORT_BLOCK_MS = 0.1
 # In mV. A model that misses by this much beyond the noise is an approximation of its cell.
 _MODEL_ERROR = 0.35
 # In mV: as exact as the integrator and the digits in a file allow.
 _EXACT = 2e-5
-# In mV: too little to warn about.
+# In mV: too little to warn about, or to linger over before the last stage.
 _SLIGHT = 1e-3
 # Residuals that stay correlated over this many samples are not just noise.
 _STRUCTURED = 2.0
@@ -34,22 +41,21 @@ _WORK = 8e6
 def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
     """The least-squares fit of whole sweeps, or None if the model is too far from the cell."""
     excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
-    coarse = [adaptive(excerpt, fine=0.02, coarse=0.2) for excerpt in excerpts]
-    # Second-order steps would pass their own error in an abrupt upstroke for the model's.
-    substeps = int(task.problem.equations.has_instantaneous)
-    for block in _BLOCKS_MS:
-        loss = _in_blocks(task, coarse, [one.dt for one in excerpts], block, substeps)
+    for block, loss in _ladder(task, excerpts):
         best = task.monitor.descend(
-            f"blocks of {block:g} ms", loss, point, 4e-3, steps=20, tolerance=2e-3
+            f"blocks of {block:g} ms", loss, point, 4e-3, _SLIGHT, steps=20, tolerance=2e-3
         )
         point = best.point
         # A reset to a noisy sample near threshold magnifies the noise.
         if best.cost > (_MODEL_ERROR + 2.5 * task.noise) ** 2:
             return None
-    blocked, (loss, best) = loss, _release(task, point)
+        if best.cost < _EXACT**2:
+            break
+    blocked, blocked_cost = loss, best.cost
+    loss, best = _release(task, point)
     if best.cost > (_MODEL_ERROR + 1.2 * task.noise) ** 2:
         return None
-    if best.cost > _EXACT**2:
+    if min(best.cost, blocked_cost) > _EXACT**2:
         # The coarse mesh will do where noise hides its error.
         if information(loss, best.point).correlation_samples > _STRUCTURED:
             blocked = _whole_in_blocks(task, _BLOCKS_MS[1])
@@ -69,6 +75,20 @@ def exact_fit(task: Task, point: np.ndarray) -> Estimate | None:
     return estimate
 
 
+def _ladder(task: Task, excerpts: list[Trace]) -> Iterator[tuple[float, Loss]]:
+    """Losses with ever longer blocks, each of which the true model would pass."""
+    dts = [one.dt for one in excerpts]
+    mesh = [adaptive(excerpt, fine=0.02, coarse=0.2) for excerpt in excerpts]
+    # An abrupt upstroke magnifies the error of second-order steps, and in all but short
+    # blocks that of a coarse mesh too. Either would pass for the model's own.
+    abrupt = task.problem.equations.has_instantaneous
+    if abrupt:
+        yield _SHORT_BLOCK_MS, _in_blocks(task, mesh, dts, _SHORT_BLOCK_MS, substeps=1)
+        mesh = [every_sample(excerpt, LONGEST_STEP) for excerpt in excerpts]
+    for block in (_SHORT_BLOCK_MS,) * abrupt + _BLOCKS_MS:
+        yield block, _in_blocks(task, mesh, dts, block, substeps=int(abrupt))
+
+
 def _in_blocks(
     task: Task, segments: list[Segment], dts: list[float], block: float, substeps: int = 0
 ) -> Loss:
@@ -85,7 +105,9 @@ def _release(task: Task, point: np.ndarray) -> tuple[Loss, Descent]:
     block = 2 * _BLOCKS_MS[-1]
     while block < max(trace.duration for trace in task.problem.traces) / 2:
         loss, name = _whole_in_blocks(task, block), f"blocks of {block:g} ms"
-        point = task.monitor.descend(name, loss, point, 4e-4, steps=20, tolerance=2e-3).point
+        point = task.monitor.descend(
+            name, loss, point, 4e-4, _SLIGHT, steps=20, tolerance=2e-3
+        ).point
         block *= 8
     return free_run_fit(task, point)
 
@@ -107,13 +129,10 @@ def _search_again(task: Task, fine: Loss, loss: Loss, best: Descent) -> tuple[Lo
     budget = int(_WORK / (len(fine.names) * sum(len(one.dt) for one in fine.segments)))
     if budget < 2:
         return loss, best
-    stopped = task.monitor.stopped
 
     def refit(start: np.ndarray, barriers: tuple[float, ...] = (0.03, 4e-4)) -> Descent:
         for barrier in barriers:
-            found = settle(
-                fine, start, barrier, steps=40, tolerance=2e-3, on_step=lambda _: stopped.is_set()
-            )
+            found = task.monitor.settle(fine, start, barrier, steps=40, tolerance=2e-3)
             start = found.point
         return found
 

@@ -13,6 +13,9 @@ from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss
 
+# Progress is slow when this many steps leave over this share of the cost.
+_IDLE_STEPS, _IDLE_SHARE = 4, 0.7
+
 
 class Progress(NamedTuple):
     """Steps `done` of at most `total` in a stage, and its RMS residual if there is one yet."""
@@ -55,17 +58,37 @@ class Monitor:
     def best_model(self) -> Neuron | None:
         return None if self._best is None else self._best()
 
+    def settle(self, loss: Loss, point: np.ndarray, barrier: float, **options: Any) -> Descent:
+        """`settle` within a stage, from any thread."""
+        return settle(loss, point, barrier, on_step=lambda _: self.stopped.is_set(), **options)
+
     def descend(
-        self, name: str, loss: Loss, point: np.ndarray, barrier: float, **options: Any
+        self,
+        name: str,
+        loss: Loss,
+        point: np.ndarray,
+        barrier: float,
+        negligible: float = 0.0,
+        **options: Any,
     ) -> Descent:
-        """`settle` as a stage of its own."""
+        """`settle` as a stage of its own.
+
+        Below an RMS residual of `negligible`, it has converged as soon as its progress is slow.
+        """
+        costs: list[float] = []
+
+        def idling() -> bool:
+            slow = len(costs) > _IDLE_STEPS and costs[-1] > _IDLE_SHARE * costs[-1 - _IDLE_STEPS]
+            return slow and costs[-1] < negligible**2
 
         def on_step(best: Descent) -> bool:
+            costs.append(best.cost)
             self.keep(lambda: loss.model_at(best.point))
             self.report(best.steps, best.cost**0.5)
-            return self.stopped.is_set()
+            return self.stopped.is_set() or idling()
 
         with self.stage(name, options.get("steps", 100)) as entry:
             best = settle(loss, point, barrier, on_step=on_step, **options)
+            best = best._replace(converged=best.converged or idling())
             entry.update(residual=best.cost**0.5, steps=best.steps, converged=best.converged)
         return best

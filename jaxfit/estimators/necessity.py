@@ -11,7 +11,6 @@ from jaxfit.analysis.uncertainty import information
 from jaxfit.estimators.excerpts import informative_excerpts
 from jaxfit.estimators.nudging import Nudge, NudgedData
 from jaxfit.estimators.search import EXCERPT_MS
-from jaxfit.estimators.settling import settle
 from jaxfit.estimators.task import Task
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.loop import Descent
@@ -36,10 +35,7 @@ def channel_needs(task: Task, model: Neuron) -> dict[str, dict[str, Any]]:
     tested = [name for name, strength in strengths.items() if strength in loss.names]
 
     def refit(loss: Loss, point: np.ndarray) -> Descent:
-        stopped = task.monitor.stopped
-        return settle(
-            loss, point, _BARRIER, steps=_STEPS, tolerance=2e-3, on_step=lambda _: stopped.is_set()
-        )
+        return task.monitor.settle(loss, point, _BARRIER, steps=_STEPS, tolerance=2e-3)
 
     with task.monitor.stage("channel needs", len(tested)) as entry:
         start = refit(loss, refit(loss, loss.start(model)).point).point

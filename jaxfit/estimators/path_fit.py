@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.analysis.at_fit import follows
 from jaxfit.errors import InputError
 from jaxfit.estimators.adaptive_sampling import Sampling, samples_used, without_skipped_samples
 from jaxfit.estimators.noise_regularization import NoiseRegularization
 from jaxfit.estimators.search import clamped_search
-from jaxfit.estimators.shooting import FINAL_BARRIER, least_squares_estimate, tracks_data
+from jaxfit.estimators.shooting import FINAL_BARRIER, least_squares_estimate
 from jaxfit.estimators.task import Estimate, Task
 from jaxfit.optimize.links import Transcription
 from jaxfit.optimize.loop import Descent, minimize
@@ -82,7 +83,9 @@ class PathFit:
 
     @property
     def on_data(self) -> bool:
-        return np.isfinite(self._best.cost) and tracks_data(self.task, self.loss.errors().data ** 2)
+        return np.isfinite(self._best.cost) and follows(
+            self.task.problem.traces, self.loss.errors().data ** 2
+        )
 
     def estimate(self) -> Estimate:
         """The parameters and initial states found, judged by their free run."""

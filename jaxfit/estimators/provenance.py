@@ -17,13 +17,19 @@ from jaxfit.recordings import Recording
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy")
 
 
-def provenance(
-    recordings: Sequence[Recording], seed: int, options: Mapping[str, Any], seconds: float
-) -> dict[str, Any]:
+def environment() -> dict[str, Any]:
     versions = {"jaxfit": __version__, "python": platform.python_version()}
     return {
         "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
         "device": jax.default_backend(),
+    }
+
+
+def provenance(
+    recordings: Sequence[Recording], seed: int, options: Mapping[str, Any], seconds: float
+) -> dict[str, Any]:
+    return {
+        **environment(),
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "seconds": round(seconds, 2),
         "seed": int(seed),

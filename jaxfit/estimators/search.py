@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxfit._parallel import parallel_map
 from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.settling import barrier_weights, point_for
 from jaxfit.estimators.task import Task
-from jaxfit.optimize.loop import Descent, minimize
+from jaxfit.optimize.loop import Descent
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.sampling import adaptive
 from jaxfit.optimize.trajectory import Setting
@@ -110,15 +109,7 @@ def _owner(parameter: str, loss: Loss) -> str:
 
 
 def _descend(task: Task, loss: Loss, start: np.ndarray, barriers: tuple[float, ...]) -> Descent:
-    point = point_for(loss, start)
     for barrier in barriers:
-        best = minimize(
-            loss,
-            point,
-            steps=30,
-            tolerance=2e-3,
-            barrier=barrier_weights(loss, barrier),
-            on_step=lambda _: task.monitor.stopped.is_set(),
-        )
-        point = best.point
+        best = task.monitor.settle(loss, start, barrier, steps=30, tolerance=2e-3)
+        start = best.point
     return best

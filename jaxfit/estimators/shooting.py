@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxfit.analysis.at_fit import follows
 from jaxfit.estimators.search import search_with_states
 from jaxfit.estimators.task import Estimate, Task, estimate_at
 from jaxfit.optimize.loop import Descent
@@ -16,6 +17,8 @@ from jaxfit.optimize.trajectory import Setting
 FINAL_BARRIER = 1e-5
 # In mV. Below it, the integrator's own error is worth halving the step for.
 _NEARLY_EXACT = 0.01
+# In mV: residuals that may be the integrator's own, and so are not worth many steps.
+_NEGLIGIBLE, _NEGLIGIBLE_IF_ADAPTIVE = 1e-6, 1e-3
 
 
 def shooting(task: Task, *, search: bool = True, steps: int = 100) -> Estimate:
@@ -29,24 +32,23 @@ def free_run_fit(
 ) -> tuple[Loss, Descent]:
     """Fit whole sweeps with fourth-order steps, and with finer ones if the data are that clean."""
     segments = task.problem.whole() if segments is None else segments
-    for substeps in (1, 3):
+    # With instantaneous gates the steps adapt, so a finer stage would add nothing.
+    adaptive = task.problem.equations.has_instantaneous
+    negligible = _NEGLIGIBLE_IF_ADAPTIVE if adaptive else _NEGLIGIBLE
+    for substeps in (1,) if adaptive else (1, 3):
         loss = task.problem.loss(segments, setting=Setting(substeps=substeps))
         name = "whole window" if substeps == 1 else "whole window, fine steps"
-        best = task.monitor.descend(name, loss, point, FINAL_BARRIER, steps=steps, tolerance=2e-5)
+        best = task.monitor.descend(
+            name, loss, point, FINAL_BARRIER, negligible, steps=steps, tolerance=2e-5
+        )
         point = best.point
         if best.cost > _NEARLY_EXACT**2:
             break
     return loss, best
 
 
-def tracks_data(task: Task, cost: float) -> bool:
-    """Whether a free run's mean square error is small enough to rule out a misplaced spike."""
-    spread = np.concatenate([one.observed[:, 0] for one in task.problem.traces]).var()
-    return bool(cost <= 1.5 * task.noise**2 + 0.02 * spread)
-
-
 def least_squares_estimate(task: Task, loss: Loss, best: Descent) -> Estimate:
-    if not tracks_data(task, best.cost):
+    if not follows(task.problem.traces, best.cost):
         message = (
             f"The free run misses the data by {math.sqrt(best.cost):.3g} mV RMS: a local minimum, "
             "or a model that cannot follow this cell spike for spike. Try --method auto."
