@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from support import print_table, run_process
+from support import run_process, table
 
 PROJECT = Path(__file__).resolve().parents[1]
 
@@ -19,11 +19,14 @@ def demo_from(label, source, scratch):
     return label, run.status, run.seconds, run.gigabytes
 
 
-if __name__ == "__main__":
+def demo():
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         build = [sys.executable, "-m", "build", "--wheel", "--outdir", scratch, PROJECT]
         subprocess.run(build, check=True, capture_output=True)
         sources = {"wheel": next(scratch.glob("*.whl")), "git": f"git+{PROJECT.as_uri()}"}
         rows = (demo_from(label, source, scratch) for label, source in sources.items())
-        print_table(("Installed from", "Exit", "Demo (s)", "GB"), rows)
+        yield from table(("Installed from", "Exit", "Demo (s)", "GB"), rows)
+
+
+STUDIES = {"demo": demo}

@@ -1,16 +1,15 @@
 """Twin experiments: how well a fit from a random start recovers each channel's charge."""
 
-import argparse
 import dataclasses
-import time
+import functools
 
 import numpy as np
-from support import print_table
 
 import jaxfit
 from jaxfit.recordings import stimuli
 
-TOLERANCE = 0.02
+# In percent.
+TOLERANCE = 2.0
 
 
 def _summed(*parts: jaxfit.Recording) -> jaxfit.Recording:
@@ -49,10 +48,9 @@ PROTOCOLS = {
 }
 
 
-def twin(name: str, noise: float = 0.0) -> tuple[jaxfit.Recording, jaxfit.Simulation]:
-    stimulus, observe = PROTOCOLS[name]
-    truth = jaxfit.simulate(jaxfit.load_model(name), stimulus(), tolerance=1e-9)
-    return truth.to_recording(noise, observe=observe), truth
+@functools.cache
+def _true_run(name: str) -> jaxfit.Simulation:
+    return jaxfit.simulate(jaxfit.load_model(name), PROTOCOLS[name][0](), tolerance=1e-9)
 
 
 def charges(run: jaxfit.Simulation) -> dict[str, float]:
@@ -60,39 +58,22 @@ def charges(run: jaxfit.Simulation) -> dict[str, float]:
     return {name: np.trapezoid(np.abs(row), run.time) for name, row in run.currents.items()}
 
 
-def trials(name: str, arguments: argparse.Namespace):
-    recording, truth = twin(name, arguments.noise)
-    expected, passed = charges(truth), 0
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.runs):
-        began = time.perf_counter() if arguments.times else time.process_time()
-        result = jaxfit.fit(recording, name, method=arguments.method, start="random", seed=seed)
-        seconds = (time.perf_counter() if arguments.times else time.process_time()) - began
+def twin(name: str, seed: int) -> jaxfit.Case:
+    run = _true_run(name)
+
+    def measure(result):
         found = charges(result.fitted()[0])
-        errors = {channel: abs(found[channel] / charge - 1) for channel, charge in expected.items()}
-        worst = max(errors, key=errors.get)
-        passed += errors[worst] <= TOLERANCE
-        yield name, seed, result.status, result.rmse, worst, 100 * errors[worst], seconds
-    yield name, "all", f"{passed} of {arguments.runs} within 2%", "", "", "", ""
+        errors = [abs(found[channel] / true - 1) for channel, true in charges(run).items()]
+        return {"worst_charge_error": 100 * max(errors)}
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--models", nargs="+", choices=PROTOCOLS, default=["ca1", "motoneuron", "b4"]
-    )
-    parser.add_argument("--method", default="auto")
-    parser.add_argument("--runs", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--noise", type=float, default=0.0, help="in mV")
-    parser.add_argument("--times", action="store_true", help="wall time of one run per model")
-    arguments = parser.parse_args()
-    arguments.runs = 1 if arguments.times else arguments.runs
-    clock = "Seconds" if arguments.times else "CPU seconds"
-    print_table(
-        ("Model", "Seed", "Status", "RMSE (mV)", "Worst channel", "Its error (%)", clock),
-        (row for name in arguments.models for row in trials(name, arguments)),
+    return jaxfit.Case(
+        run.to_recording(observe=PROTOCOLS[name][1]),
+        name,
+        truth=jaxfit.load_model(name),
+        measure=measure,
+        correct=lambda scores: scores["worst_charge_error"] <= TOLERANCE,
     )
 
 
-if __name__ == "__main__":
-    main()
+PROBLEMS = {name: functools.partial(twin, name) for name in PROTOCOLS}
+SEEDS = 10

@@ -1,6 +1,5 @@
 """The Bayesian methods on a passive membrane, beside exact answers that use none of jaxfit."""
 
-import argparse
 import math
 
 import numpy as np
@@ -126,15 +125,14 @@ def sampler_rows():
         )
 
 
-def main():
-    from support import print_table
-
-    argparse.ArgumentParser(description=__doc__).parse_args()
+def smoother():
     headings = ("Lag", "RMS error / exact SD", "SD / exact SD", "Log evidence", "Exact")
-    print_table(headings, map(smoother_row, (0, 100)))
-    print()
-    print_table(("Method", *SITES, "Log evidence"), sampler_rows())
+    return (dict(zip(headings, smoother_row(lag), strict=True)) for lag in (0, 100))
 
 
-if __name__ == "__main__":
-    main()
+def samplers():
+    headings = ("Method", *SITES, "Log evidence")
+    return (dict(zip(headings, row, strict=True)) for row in sampler_rows())
+
+
+STUDIES = {"smoother": smoother, "samplers": samplers}

@@ -1,12 +1,10 @@
 """The particle smoother on the experiments of Vavoulis et al. (2012). All data are simulated."""
 
-import argparse
 import dataclasses
-import sys
-import time
+import functools
 
 import numpy as np
-from support import print_table, run_process
+from support import table
 
 import jaxfit
 from jaxfit.recordings import stimuli
@@ -25,58 +23,39 @@ def hh_data(duration, seed, voltage_noise=1.0, observation_noise=1.0):
     return truth, truth.to_recording(observation_noise, seed)
 
 
-def timed_fit(*arguments, **options):
-    began = time.process_time()
-    result = jaxfit.fit(*arguments, **options)
-    print(
-        f"{result.method}: {time.process_time() - began:.0f} CPU s.",
-        result.message,
-        file=sys.stderr,
-    )
-    return result
+def parameters(result):
+    truth = jaxfit.load_model(result.model.name).values
+    yield {"Status": result.status, **result.details["noise"], "Message": result.message}
+    for key in result.free:
+        found = result.parameters[key]
+        yield {"Parameter": key, "True": truth[key], "Found": found.value, "±": found.stderr}
 
 
-def show_parameters(name, results):
-    truth, first = jaxfit.load_model(name).values, next(iter(results.values()))
-
-    def cell(result, key):
-        estimate = result.parameters[key]
-        return f"{estimate.value:.3g} ± {estimate.stderr:.2g}"
-
-    rows = [
-        (key, float(truth[key]), *(cell(r, key) for r in results.values())) for key in first.free
-    ]
-    for key in first.details.get("noise", ()):
-        rows.append((key, "", *(r.details.get("noise", {}).get(key, "") for r in results.values())))
-    rows.append(("status", "", *(result.status for result in results.values())))
-    print_table(("Parameter", "True", *results), rows)
-
-
-def states(seed):
+def states(seed=0):
     """Fig. 1: hidden states and noise levels under 50 mV of observation noise."""
     names = ("soma_voltage", "na.m", "na.h", "k.n")
 
     def row(voltage_noise, lag):
         truth, recording = hh_data(1000, seed, voltage_noise, 50.0)
         options = {"particles": 700, "lag": lag, "scale": 0.141}
-        result = timed_fit(recording, "hh", method="smoother", free=[], **options)
+        result = jaxfit.fit(recording, "hh", method="smoother", free=[], **options)
         true = {"soma_voltage": truth.voltage, **truth.gates}
         misses = (result.arrays[f"states/0/{name}"][0] - true[name] for name in names)
         errors = (float(np.sqrt(np.mean(miss**2))) for miss in misses)
         return voltage_noise, lag, *errors, *map(result.details["noise"].get, NOISES), result.status
 
     rows = (row(*case) for case in ((5, 0), (5, 100), (2, 100)))
-    print_table(("True voltage noise", "Lag", *names, *NOISES, "Status"), rows)
+    yield from table(("True voltage noise", "Lag", *names, *NOISES, "Status"), rows)
 
 
 def two_conductances(seed, **options):
     recording, free = hh_data(1000, seed)[1], ["na.g", "k.g"]
-    return timed_fit(
+    return jaxfit.fit(
         recording, "hh", method="smoother", free=free, particles=900, seed=seed, **options
     )
 
 
-def conductances(seed):
+def conductances(seed=0):
     """G_Na, G_K and both noise levels from 1 s, for five stimuli and noise draws."""
 
     def row(seed):
@@ -84,11 +63,11 @@ def conductances(seed):
         values = (f"{result.parameters[key].value:.1f}" for key in result.free)
         return seed, *values, *(result.details["noise"][key] for key in NOISES), result.status
 
-    print_table(("Seed", "na.g", "k.g", *NOISES, "Status"), map(row, range(seed, seed + 5)))
+    yield from table(("Seed", "na.g", "k.g", *NOISES, "Status"), map(row, range(seed, seed + 5)))
 
 
-def adaptation(seed):
-    """Fig. 2: the spread of the samples as each adaptation is turned on."""
+def adaptation():
+    """Fig. 2: the spread as each adaptation is turned on; medians of five stimuli and draws."""
     off = {"mean_rate": 0.0, "covariance_rate": 0.0, "scale_rate": 0.0, "scale": 1.0}
     scaled = off | {"scale_rate": 0.01, "scale": (0.0, 10.0)}
     settings = {
@@ -98,35 +77,33 @@ def adaptation(seed):
         "scale, mean, covariance": scaled | {"mean_rate": 0.01, "covariance_rate": 0.01},
     }
 
-    def row(name):
-        result = two_conductances(seed, **settings[name])
-        pooled = (
-            f"{result.parameters[key].value:.1f} ± {result.parameters[key].stderr:.2g}"
-            for key in result.free
-        )
-        at_once = (
-            np.array_split(result.arrays[f"paths/{key}"][1], 2)[1].mean() for key in result.free
-        )
-        return name, *at_once, *pooled
+    def spreads(seed, options):
+        """Of the particles at one time, and of those pooled, over the second half of the data."""
+        result = two_conductances(seed, **options)
+        at_once = [np.array_split(result.arrays[f"paths/{k}"][1], 2)[1].mean() for k in result.free]
+        return *at_once, *(result.parameters[key].stderr for key in result.free)
 
-    print_table(
-        ("Adapted", "SD of na.g", "SD of k.g", "Pooled na.g", "Pooled k.g"), map(row, settings)
+    headings = ("Adapted", "SD of na.g", "SD of k.g", "Pooled SD of na.g", "Pooled SD of k.g")
+    rows = (
+        (name, *np.median([spreads(seed, options) for seed in range(5)], axis=0))
+        for name, options in settings.items()
     )
+    yield from table(headings, rows)
 
 
-def hh_all(seed):
+def hh_all(seed=0):
     """Table 1: 21 parameters and both noise levels, within the paper's broad bounds."""
     recording, bounds = hh_data(2000, seed)[1], {"*.g": (0, 150), "*.tau_max": (0.01, 20)}
     options = {"method": "smoother", "observation_noise": (0.01, 10), "particles": 2800}
-    show_parameters("hh", {"smoother": timed_fit(recording, "hh", bounds=bounds, **options)})
+    return parameters(jaxfit.fit(recording, "hh", bounds=bounds, **options))
 
 
-def hh_kalman(seed):
+def hh_kalman(seed=0):
     """The same 23 unknowns by the Kalman likelihood, from the 20 s of the paper's Fig. 6."""
-    show_parameters("hh", {"kalman": timed_fit(hh_data(20_000, seed)[1], "hh", method="kalman")})
+    return parameters(jaxfit.fit(hh_data(20_000, seed)[1], "hh", method="kalman"))
 
 
-def motoneuron(seed):
+def motoneuron(seed=0):
     """Figs. 8 and 9: current into both compartments, and an electrode in each."""
     soma, dendrite = (steps(3000, 2 * seed + one, longest=50) for one in (0, 1))
     both = {"dendrite_current": dendrite.sweeps[0].current}
@@ -136,8 +113,8 @@ def motoneuron(seed):
     )
     recording = truth.to_recording(1.0, seed, observe=("dendrite_voltage",))
     free = ["na.g", "k.g", "*kca.g", "*can.g", "*cal.g"]
-    result = timed_fit(recording, "motoneuron", method="smoother", free=free, particles=1000)
-    show_parameters("motoneuron", {"smoother": result})
+    result = jaxfit.fit(recording, "motoneuron", method="smoother", free=free, particles=1000)
+    return parameters(result)
 
 
 def b4_data(seed):
@@ -149,12 +126,12 @@ def b4_data(seed):
     return recordings
 
 
-def b4_kalman(seed):
+def b4_kalman(seed=0):
     """The four recordings by the Kalman likelihood, within the paper's broad bounds."""
-    show_parameters("b4", {"kalman": timed_fit(b4_data(seed), "b4", method="kalman", step=0.05)})
+    return parameters(jaxfit.fit(b4_data(seed), "b4", method="kalman", step=0.05))
 
 
-def b4(seed):
+def b4(seed=0):
     """Fig. 12: 17 parameters from four recordings, within the paper's narrow bounds."""
     bounds = {
         **dict.fromkeys(("na.?.v_half", "k.m.v_half"), (-40, -20)),
@@ -169,34 +146,13 @@ def b4(seed):
         "ka.h.tau_max": (35, 60),
     }
     options = {"voltage_noise": 0.3, "observation_noise": 1.0, "particles": 1000, "step": 0.05}
-    result = timed_fit(b4_data(seed), "b4", method="smoother", bounds=bounds, **options)
-    show_parameters("b4", {"smoother": result})
+    result = jaxfit.fit(b4_data(seed), "b4", method="smoother", bounds=bounds, **options)
+    return parameters(result)
 
 
-TIMED = (two_conductances, hh_all, hh_kalman, motoneuron, b4, b4_kalman)
-EXPERIMENTS = (states, conductances, adaptation, *TIMED)
-
-
-def main():
-    known = {one.__name__: one for one in EXPERIMENTS}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("experiments", nargs="*", metavar="NAME", help=", ".join(known))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--times", action="store_true", help="Time whole processes instead.")
-    arguments = parser.parse_args()
-    names = arguments.experiments or [
-        one.__name__ for one in (TIMED if arguments.times else EXPERIMENTS)
-    ]
-    if unknown := set(names) - set(known):
-        parser.error(f"unknown experiment: {', '.join(unknown)}")
-    if arguments.times:
-        runs = ((name, *run_process(sys.executable, __file__, name)[:2]) for name in names)
-        print_table(("Experiment", "Seconds", "GB"), runs)
-        return
-    for name in names:
-        print(f"\n{name}")
-        known[name](arguments.seed)
-
-
-if __name__ == "__main__":
-    main()
+STUDIES = {
+    **{one.__name__: one for one in (states, conductances, adaptation, hh_all, motoneuron, b4)},
+    "one_second": lambda: parameters(two_conductances(0)),
+    **{f"hh_kalman_{seed}": functools.partial(hh_kalman, seed) for seed in range(3)},
+    "b4_kalman": b4_kalman,
+}

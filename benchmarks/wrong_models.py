@@ -1,10 +1,7 @@
 """Section III B of Wells et al. (2023): 41 windows of the RVLM twin, fitted by wrong models."""
 
-import argparse
-from pathlib import Path
-
 import numpy as np
-from support import DATA, print_table
+from support import rvlm_twin, table
 
 import jaxfit
 from jaxfit import Channel, Gate, Parameter, Tanh, charges, ensemble
@@ -91,29 +88,20 @@ def parameter_rows(studies):
         yield row
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=list(variants()), default=list(variants()))
-    parser.add_argument("--out", type=Path, help="keep the members here, and resume from them")
-    arguments = parser.parse_args()
-    twin = jaxfit.read(DATA / "twin" / "rvlm_clean.csv", window="0:280")
-    truth, studies = true_charges(twin), {}
-    print("True charges:", {name: round(one.value, 1) for name, one in truth.items()})
-
-    def rows():
-        for name in arguments.models:
-            out = arguments.out and arguments.out / name
-            model = variants()[name]
-            studies[name] = ensemble(twin, model, windows=(200, 2), method="rpda", out=out)
-            yield summary_row(name, studies[name], truth)
-
+def windows():
+    twin = rvlm_twin(0, 280)
+    truth = true_charges(twin)
+    studies = {
+        name: ensemble(twin, model, windows=(200, 2), method="rpda")
+        for name, model in variants().items()
+    }
     errors = [f"{channel} charge: error ± SD, %" for channel in ("Na", "K", "HCN")]
     headings = ["Model", "Converged", "RMSE", "SD of parameters: median, worst, %", *errors]
-    print_table([*headings, "A charge", "Eigenvalues 1, 5, 10, 20", "Geometric mean of 30"], rows())
-    if {"ErrM1", "ErrM2"} <= studies.keys():
-        headings = ["Parameter", "True", "ErrM1", "Published", "ErrM2", "Published"]
-        print_table(headings, parameter_rows(studies))
+    headings += ["A charge", "Eigenvalues 1, 5, 10, 20", "Geometric mean of 30"]
+    yield from table(headings, (summary_row(*named, truth) for named in studies.items()))
+    headings = ["Parameter", "True", "ErrM1", "ErrM1, published", "ErrM2", "ErrM2, published"]
+    yield from table(headings, parameter_rows(studies))
+    yield {f"True {name} charge": one.value for name, one in truth.items()}
 
 
-if __name__ == "__main__":
-    main()
+STUDIES = {"windows": windows}

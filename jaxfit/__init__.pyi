@@ -12,6 +12,8 @@ from .analysis.protocol_check import check_protocol as check_protocol
 from .analysis.scores import score as score
 from .analysis.sloppiness import sloppiness as sloppiness
 from .analysis.structural import structural_identifiability as structural_identifiability
+from .benchmarking.case import Case as Case
+from .benchmarking.run import benchmark as benchmark
 from .ensembles.batch import batch as batch
 from .ensembles.collection import Ensemble as Ensemble
 from .ensembles.collection import load_ensemble as load_ensemble

@@ -1,5 +1,7 @@
 """The `jaxfit` program: its commands and exit statuses."""
 
+import atexit
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -10,6 +12,7 @@ import typer
 
 from jaxfit._version import __version__
 from jaxfit.cli.batch import batch
+from jaxfit.cli.benchmark import benchmark
 from jaxfit.cli.compare import compare
 from jaxfit.cli.console import console, plain
 from jaxfit.cli.convert import convert
@@ -41,6 +44,7 @@ COMMANDS = (
     compare,
     identify,
     design,
+    benchmark,
     models,
 )
 
@@ -82,6 +86,10 @@ def _keep_compiled_code() -> None:
 
 def main() -> None:
     _keep_compiled_code()
+    # Imports make half a million lasting objects, which the usual setting would walk many times.
+    gc.set_threshold(100_000)
+    # And Python would walk them again at exit.
+    atexit.register(gc.freeze)
     try:
         app()
     except InputError as error:

@@ -72,9 +72,10 @@ class Neuron(eqx.Module):
                 raise unknown_name(f"parameter for {name} to follow,", parameter.same_as, own)
             source = own[parameter.same_as or name]
             given = source.unit if parameter.same_as else parameter.unit
-            if given and given != _unit_in(self.units, unit):
+            wanted = _unit_in(self.units, unit)
+            if given and given != wanted:
                 raise InputError(
-                    f"{name} is in {_unit_in(self.units, unit) or 'no unit'}, but is given in {given}. "
+                    f"{name} is in {wanted or 'no unit'}, but is given in {given}. "
                     "Convert its value and bounds."
                 )
             check_domain(name, source, domain)

@@ -1,0 +1,1 @@
+"""Problems by estimators by seeds: running them, scoring them, and resuming."""
