@@ -1,0 +1,1 @@
+"""Other tools as estimators. None of them runs any of jaxfit's numerical code."""
