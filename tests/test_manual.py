@@ -1,37 +1,111 @@
 import re
+import runpy
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
+import typer
+from typer.testing import CliRunner
 
 import jaxfit
+from jaxfit.benchmarking.suite import load_suite
+from jaxfit.cli.main import app
 from jaxfit.models.toml_file import parse_model
+from jaxfit.simulation.predict import predict
 
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Examples run as printed, but for these sizes, and with a small model in place of the largest.
+SMALLER = {
+    "draws=200": "draws=3",
+    "num_warmup=200, num_samples=200": "num_warmup=5, num_samples=5",
+    '"soma"': '"rvlm"',
+}
+# One needs a cluster. The other runs in NEURON, as tests/export/run_in_neuron.py does.
+ELSEWHERE = ("dask_jobqueue", "from neuron import")
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    found = re.findall(r"```(\w*)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    return [text for kind, text in found if kind == language]
 
 
-@pytest.mark.parametrize("page", ["docs/models.md", "docs/methods.md"])
-def test_python_examples_run_and_print_numbers(page, tmp_path, monkeypatch, capsys):
+def python_of(page):
+    code = "\n".join(b for b in blocks(page, "python") if not any(w in b for w in ELSEWHERE))
+    for large, small in SMALLER.items():
+        code = code.replace(large, small)
+    return code
+
+
+def commands_of(page):
+    text = "\n".join(blocks(page, "sh") + blocks(page, "")).replace("\\\n", " ")
+    lines = re.findall(r"^(?:\w+=\w+ )?jaxfit (.*)", text, re.MULTILINE)
+    inline = re.findall(r"`jaxfit (benchmark benchmarks/[^`]*)`", page.read_text("utf-8"))
+    return [shlex.split(line, comments=True) for line in lines + inline]
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    """The files that the examples speak of. A format is told from content, so all are CSV."""
+    folder = tmp_path_factory.mktemp("lab")
+    for seed, name in enumerate(("other.abf", "cell.abf")):
+        stimulus = jaxfit.stimuli.random_steps(200, amplitudes=(-5, 5), lengths=(5, 30), seed=seed)
+        recording = predict(jaxfit.load_model("rvlm"), stimulus).to_recording(0.25, seed)
+        jaxfit.write_csv(recording, folder / name)
+    shutil.copy(folder / "cell.abf", folder / "cell.csv")
+    jaxfit.fit(recording, "rvlm").save(folder / "fit")
+    return folder
+
+
+@pytest.mark.parametrize("page", [*filter(python_of, PAGES)], ids=lambda page: page.name)
+def test_python_examples_run(page, lab, tmp_path, monkeypatch, capsys):
+    code = python_of(page)
+    shutil.copytree(lab, tmp_path, dirs_exist_ok=True)
+    if 'save("fit")' in code:
+        shutil.rmtree(tmp_path / "fit")
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
+    exec(code, {"__name__": "manual"})
     printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
-    assert "nan" not in printed
+    assert bool(re.search(r"\d", printed)) == ("print(" in code)
+    assert not re.search(r"\bnan\b", printed)
+
+
+@pytest.mark.parametrize("page", [*filter(commands_of, PAGES)], ids=lambda page: page.name)
+def test_every_command_has_only_real_options_and_names(page):
+    known = typer.main.get_command(app).commands
+    for name, *arguments in commands_of(page):
+        given = known[name].make_context(name, arguments).params
+        if name == "benchmark" and str(given["suite"]).startswith("benchmarks/"):
+            suite = load_suite(ROOT / given["suite"])
+            assert all(suite.problem(one) for one in given["problems"] or ())
+            assert all(suite.estimator(one) is not None for one in given["estimators"] or ())
+            assert set(given["studies"] or ()) <= set(suite.studies)
+
+
+def test_the_readmes_commands_lead_from_a_file_to_a_prediction(lab, tmp_path, monkeypatch):
+    shutil.copytree(lab, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("fit"))
+    monkeypatch.chdir(tmp_path)
+    for command in commands_of(ROOT / "README.md"):
+        done = CliRunner().invoke(app, command + ["--model", "rvlm"] * (command[0] == "fit"))
+        assert done.exit_code == 0, done.output
+    assert command[0] == "predict"
+    assert (tmp_path / "fit" / "report.html").exists()
 
 
 def test_the_example_model_file_is_valid():
-    (text,) = blocks("docs/models.md", "toml")
+    (text,) = blocks(ROOT / "docs" / "models.md", "toml")
     assert list(parse_model(text).channels) == ["leak", "k", "km"]
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in PAGES:
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_every_public_name_loads():
-    assert all(getattr(jaxfit, name) is not None for name in jaxfit.__all__)
+def test_the_api_reference_is_current_and_whole():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    written = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert page == written, "run: python docs/make_api.py"
+    assert all(f"### `{name}" in page for name in jaxfit.__all__ if name != "__version__")

@@ -29,7 +29,8 @@ def models(
         return print_json(about) if as_json else print_table(("Model", ""), about.items(), stdout)
     neuron = load_model(model)
     if toml:
-        return print(model_text(neuron), end="")
+        # TOML is UTF-8, whatever the terminal's encoding.
+        return typer.echo(model_text(neuron).encode(), nl=False)
     if as_json:
         return print_json(to_table(neuron))
     rows = [

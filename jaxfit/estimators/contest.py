@@ -38,8 +38,8 @@ class Candidate(NamedTuple):
 class Contest:
     """Fits see `traces`, which are the task's sweeps up to `cuts`. The judge sees the rest too."""
 
-    def __init__(self, task: Task, traces: Sequence[Trace], cuts: Sequence[int]):
-        self.task, self._judge = task, Judge(task.problem, task.spike)
+    def __init__(self, task: Task, judge: Judge, traces: Sequence[Trace], cuts: Sequence[int]):
+        self.task, self._judge = task, judge
         self._data = self.nudged(traces)
         self.is_long = self._data.steps > _LONG
         whole = list(zip(task.problem.traces, cuts, strict=True))

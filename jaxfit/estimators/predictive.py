@@ -12,6 +12,7 @@ import numpy as np
 from jaxfit.analysis.scores import paired, score_sweeps
 from jaxfit.estimators.contest import BARRIER, Candidate, Contest
 from jaxfit.estimators.excerpts import informative_excerpts
+from jaxfit.estimators.judge import Judge
 from jaxfit.estimators.nudging import Nudge
 from jaxfit.estimators.search import EXCERPT_MS
 from jaxfit.estimators.task import Estimate, Task, estimate_at
@@ -36,7 +37,8 @@ _NEAR_REST = 8.0
 
 def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
     traces, (cuts, training) = task.problem.traces, task.holdout
-    contest = Contest(task, training, cuts)
+    judge = Judge(task.problem, task.spike)
+    contest = Contest(task, judge, training, cuts)
     candidates = _climb_ladders(contest, point)
     best = contest.winner(candidates)
     scores: dict[str, Any] = {}
@@ -45,7 +47,7 @@ def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
     if any(cut < len(trace.observed) for trace, cut in zip(traces, cuts, strict=True)):
         scores["held_out"], details["held_out"] = _held_out(task, best.loss.model_at(best.point))
         # What was left out has had its say, and is too good to waste.
-        contest = Contest(task, traces, [len(trace.observed) for trace in traces])
+        contest = Contest(task, judge, traces, [len(trace.observed) for trace in traces])
         leaders = sorted(candidates, key=lambda one: one.distance)[: 1 if contest.is_long else 4]
         again = contest.winner([contest.refit(one.nudge, one.point) for one in leaders])
         details["refitted_on_all"] = bool(again.distance < _CLEARLY_WORSE * best.distance)

@@ -18,16 +18,13 @@ from jaxfit._compile import compiled
 from jaxfit.models.equations import Equations
 from jaxfit.optimize import kernels
 from jaxfit.optimize.gauss_newton import GaussNewtonState, gauss_newton
-from jaxfit.optimize.loop import Descent, quadratic_model
+from jaxfit.optimize.loop import EDGE, Descent, has_settled, no_record, quadratic_model
 from jaxfit.optimize.loss import Loss, assemble
 from jaxfit.optimize.mesh import CHUNK, PAGE, PREAMBLE, Page, paginate
 from jaxfit.optimize.sensitivity import columns
 from jaxfit.optimize.space import Space, decode
 from jaxfit.optimize.trajectory import Setting
 
-_EDGE = 1e-12
-# A descent has stalled when this many improvements together gain less than as many tolerances.
-_WINDOW = 5
 _MEMBERS = PartitionSpec("members")
 # A batch runs until its slowest member ends, and is saved only then.
 _MOST_PER_DEVICE = 256
@@ -53,7 +50,6 @@ class Walk(NamedTuple):
     trial: Any
     optimizer: GaussNewtonState
     cost: Any
-    # The last few best values, oldest first.
     record: Any
     steps: Any
     converged: Any
@@ -83,9 +79,8 @@ def page_count(steps: int) -> int:
 
 
 def walk_from(point: np.ndarray) -> Walk:
-    point = np.clip(point, _EDGE, 1 - _EDGE)
-    record = np.full(_WINDOW + 1, np.inf)
-    walk = Walk(point, gauss_newton().init(point), np.inf, record, 0, False, False)
+    point = np.clip(point, EDGE, 1 - EDGE)
+    walk = Walk(point, gauss_newton().init(point), np.inf, no_record(), 0, False, False)
     return jax.tree.map(np.asarray, walk)
 
 
@@ -110,11 +105,10 @@ def fitting_step(equations: Equations, signals: tuple[str, ...], goal: Goal, wal
     )
     better = state.value < walk.optimizer.value
     record = jnp.where(better, jnp.append(walk.record[1:], state.value), walk.record)
-    stalled = record[0] - record[-1] < _WINDOW * goal.tolerance
     usable = jnp.isfinite(state.value)
-    converged = usable & (stalled | (state.promise < goal.tolerance / 100))
+    converged = usable & has_settled(record, state.promise, goal.tolerance)
     moved = Walk(
-        trial=jnp.clip(walk.trial + update, _EDGE, 1 - _EDGE),
+        trial=jnp.clip(walk.trial + update, EDGE, 1 - EDGE),
         optimizer=state,
         cost=jnp.where(better, linear.cost, walk.cost),
         record=record,

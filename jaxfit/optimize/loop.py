@@ -14,7 +14,8 @@ from jaxfit.optimize.loss import Linearization, Point
 
 # Costs below this, in the loss's unit, are rounding error.
 _COST_FLOOR = 1e-16
-_EDGE = 1e-12
+EDGE = 1e-12
+# A descent has stalled when this many improvements together gain less than as many tolerances.
 _WINDOW = 5
 
 
@@ -51,7 +52,7 @@ def minimize(
     `on_step` sees the best point after each step, and stops the descent by returning True.
     """
     optimizer = gauss_newton() if optimizer is None else optimizer
-    point = np.clip(np.asarray(start, dtype=float), _EDGE, 1 - _EDGE)
+    point = np.clip(np.asarray(start, dtype=float), EDGE, 1 - EDGE)
     weights = np.broadcast_to(np.asarray(barrier, dtype=float), point.shape)
     second_order = isinstance(optimizer, GaussNewton)
     iterate = (_gauss_newton_iteration if second_order else _gradient_iteration)(
@@ -59,25 +60,33 @@ def minimize(
     )
     state = optimizer.init(point)
     best = Descent(point, np.inf, np.inf, 0, False)
-    record: list[float] = []
+    record = no_record()
     for count in range(1, steps + 1):
         cost, value, update, state = iterate(point, state)
         if float(value) < best.value:
             best = Descent(point, float(cost), float(value), count, False)
-            record.append(best.value)
-        stalled = len(record) > _WINDOW and record[-1 - _WINDOW] - record[-1] < _WINDOW * tolerance
-        # Rejected steps shrink the promise too, so this also ends a descent that cannot move.
-        spent = second_order and float(state.promise) < tolerance / 100
-        settled = second_order and np.isfinite(state.value) and (spent or stalled)
-        best = best._replace(steps=count, converged=bool(settled))
-        if (on_step is not None and on_step(best)) or settled or spent or not record:
+            record = np.append(record[1:], best.value)
+        usable = np.isfinite(best.value)
+        settled = usable and second_order and has_settled(record, float(state.promise), tolerance)
+        best = best._replace(steps=count, converged=bool(settled and np.isfinite(state.value)))
+        if (on_step is not None and on_step(best)) or settled or not usable:
             break
-        point = np.clip(point + np.asarray(update), _EDGE, 1 - _EDGE)
+        point = np.clip(point + np.asarray(update), EDGE, 1 - EDGE)
     return best
 
 
+def no_record() -> np.ndarray:
+    """The last few best values, oldest first, before there are any."""
+    return np.full(_WINDOW + 1, np.inf)
+
+
+def has_settled(record: Any, promise: Any, tolerance: Any) -> Any:
+    """Rejected steps shrink the promise too, so this also ends a descent that cannot move."""
+    return (record[0] - record[-1] < _WINDOW * tolerance) | (promise < tolerance / 100)
+
+
 def _objective(cost: Array, point: Array, weights: Array) -> Array:
-    inside = jnp.clip(point, _EDGE, 1 - _EDGE)
+    inside = jnp.clip(point, EDGE, 1 - EDGE)
     return jnp.log(cost + _COST_FLOOR) - weights @ jnp.log(4 * inside * (1 - inside))
 
 

@@ -48,7 +48,9 @@ def run_clamped(
         current, *named = _outputs_at(equations, values, nodes, where)
         return SimulatedSweep(sweep.time, voltage, *named, current)  # type: ignore[call-arg]
 
-    return Simulation(command, tuple(map(run, command.sweeps, parts)), model.current_unit)
+    return Simulation(
+        command, tuple(map(run, command.sweeps, parts)), model.current_unit, equations.sites[0]
+    )
 
 
 def _ramped(voltage: np.ndarray, dt: float, parts: int) -> tuple[np.ndarray, np.ndarray]:

@@ -101,7 +101,9 @@ def simulate_noisy(
         joined: Any = (np.concatenate(part)[: len(sweep)] for part in zip(*kept, strict=True))
         return describe(equations, values, State(*joined), stimulus.site, sweep.time)
 
-    return Simulation(stimulus, tuple(map(run, stimulus.sweeps)), model.current_unit)
+    return Simulation(
+        stimulus, tuple(map(run, stimulus.sweeps)), model.current_unit, equations.sites[0]
+    )
 
 
 def noise_spans(

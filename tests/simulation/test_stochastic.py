@@ -76,3 +76,14 @@ def test_bad_noise_is_refused(options, cause):
 def test_bad_synapses_are_refused():
     with pytest.raises(jaxfit.InputError, match="tau above 0"):
         jaxfit.Synapses(10, 0.1, 0, 0)
+
+
+def test_the_recording_names_the_models_own_first_compartment():
+    leak = [jaxfit.Channel("leak", 0.1, -65.0)]
+    parts = [
+        jaxfit.Compartment("body", leak, 1.0),
+        jaxfit.Compartment("tuft", leak, 1.0, coupling=1),
+    ]
+    stimulus = jaxfit.stimuli.steps(1.0, start=1, stop=4, duration=5, unit="uA/cm2")
+    run = jaxfit.simulate_noisy(jaxfit.Neuron("two", parts), stimulus, voltage_noise=0.1)
+    assert run.to_recording(observe=("tuft_voltage",)).site == "body"
