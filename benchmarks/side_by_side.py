@@ -45,7 +45,7 @@ def peer(module, function, trial, when_near=None):
 PROBLEMS = {
     f"{problem.__name__}-{start}": functools.partial(problem, start)
     for problem in (rvlm, herg)
-    for start in ("near", "mid", "random")
+    for start in ("near", "mid")
 }
 ESTIMATORS = {
     "unfitted": lambda trial: trial.model,
