@@ -20,7 +20,7 @@ EXCERPT_MS = 4000.0
 _SMOOTHING_MS = 0.4
 # A heavy barrier at first draws any start towards mid-range, past most local minima.
 _BARRIERS = (1.2, 0.12)
-_STARTS = 4
+_STARTS, _WIDER_STARTS = 4, 20
 _PATIENCE = 8
 # Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
 # a time limit gives the same answer on every machine.
@@ -29,7 +29,7 @@ _MOST_DESCENTS = 40
 # Another minimum must lower log(cost) by this much to displace the one in hand. On real cells a
 # smaller gain comes from channels swapping roles, and predicts no better.
 _CLEAR_GAIN = 0.15
-_SAME_MINIMUM = 5e-4
+_SAME_MINIMUM, _OTHER_MINIMUM = 5e-4, 0.02
 
 
 def clamped_search(task: Task) -> np.ndarray:
@@ -39,19 +39,12 @@ def clamped_search(task: Task) -> np.ndarray:
 
 def search_with_states(task: Task) -> np.ndarray:
     """As `clamped_search`, followed by the initial states of the excerpts that it used."""
-    excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
-    segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
-    setting = Setting(_SMOOTHING_MS, outlier_scale=2.0 + 3 * task.noise)
-    loss = task.problem.loss(segments, [1.0] * len(segments), setting)
-    size = len(loss.names)
-    budget = int(_WORK / (size * sum(len(one.dt) for one in segments)))
-    budget = min(_MOST_DESCENTS, max(_STARTS, budget))
+    loss, budget = _clamped_loss(task)
     with task.monitor.stage("clamped search", budget) as entry:
         if task.informed:
             best, count = _descend(task, loss, task.start, (0.012,)), 1
         else:
-            starts = [task.start, *task.random.uniform(0.05, 0.95, (_STARTS - 1, size))]
-            found = parallel_map(lambda start: _descend(task, loss, start, _BARRIERS), starts)
+            found = _from_starts(task, loss, task.start, _STARTS)
             best = min(found, key=lambda one: one.value - _CLEAR_GAIN * (one is found[0]))
             best, count = redraw_channels(
                 task,
@@ -64,6 +57,35 @@ def search_with_states(task: Task) -> np.ndarray:
             count += _STARTS
         entry.update(residual=best.cost**0.5, steps=count)
     return best.point
+
+
+def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
+    """A lower minimum than that near `point`, from many new starts; None if there is none.
+
+    Two channels that have swapped roles fit nearly as well, and redrawing one cannot part them.
+    """
+    loss, budget = _clamped_loss(task)
+    count = min(budget, _WIDER_STARTS)
+    with task.monitor.stage("wider search", count) as entry:
+        held = _descend(task, loss, point, _BARRIERS[1:])
+        best = min(_from_starts(task, loss, point, count), key=lambda one: one.value)
+        entry.update(residual=best.cost**0.5, steps=count)
+    return best.point if best.value < held.value - _OTHER_MINIMUM else None
+
+
+def _clamped_loss(task: Task) -> tuple[Loss, int]:
+    """The loss, and how many descents of it a search can afford."""
+    excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
+    segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
+    setting = Setting(_SMOOTHING_MS, outlier_scale=2.0 + 3 * task.noise)
+    loss = task.problem.loss(segments, [1.0] * len(segments), setting)
+    budget = int(_WORK / (len(loss.names) * sum(len(one.dt) for one in segments)))
+    return loss, min(_MOST_DESCENTS, max(_STARTS, budget))
+
+
+def _from_starts(task: Task, loss: Loss, first: np.ndarray, count: int) -> list[Descent]:
+    starts = [first, *task.random.uniform(0.05, 0.95, (count - 1, len(loss.names)))]
+    return parallel_map(lambda start: _descend(task, loss, start, _BARRIERS), starts)
 
 
 def redraw_channels(
