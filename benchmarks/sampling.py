@@ -50,7 +50,7 @@ def hh_smc():
 def rvlm():
     """A short run, since one that passed its diagnostics would take hours."""
     recording = jaxfit.read(DATA / "twin" / "rvlm_noisy.csv")
-    return show(recording, "rvlm", method="nuts", warmup=40, draws=40)
+    return show(recording, "rvlm", method="nuts", chains=2, warmup=30, draws=30)
 
 
 def coverage():

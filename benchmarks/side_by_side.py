@@ -57,7 +57,7 @@ ESTIMATORS = {
 }
 STUDIES = speed.STUDIES
 SEEDS = 1
-TIME_LIMIT = 150
+TIME_LIMIT = 130
 
 
 def applies(problem, estimator):
