@@ -126,11 +126,6 @@ def b4_data(seed):
     return recordings
 
 
-def b4_kalman(seed=0):
-    """The four recordings by the Kalman likelihood, within the paper's broad bounds."""
-    return parameters(jaxfit.fit(b4_data(seed), "b4", method="kalman", step=0.05))
-
-
 def b4(seed=0):
     """Fig. 12: 17 parameters from four recordings, within the paper's narrow bounds."""
     bounds = {
@@ -153,6 +148,5 @@ def b4(seed=0):
 STUDIES = {
     **{one.__name__: one for one in (states, conductances, adaptation, hh_all, motoneuron, b4)},
     "one_second": lambda: parameters(two_conductances(0)),
-    **{f"hh_kalman_{seed}": functools.partial(hh_kalman, seed) for seed in range(3)},
-    "b4_kalman": b4_kalman,
+    **{f"hh_kalman_{seed}": functools.partial(hh_kalman, seed) for seed in range(2)},
 }

@@ -32,7 +32,7 @@ dot(a) = herg_a_p1 * exp(herg_a_p2 * V) * (1 - a) - herg_a_p3 * exp(-herg_a_p4 *
 dot(r) = herg_r_p7 * exp(-herg_r_p8 * V) * (1 - r) - herg_r_p5 * exp(herg_r_p6 * V) * r
 """
 _SINES_MS, _SINES = (3000.1, 6500.1), 1000.0
-# Per ms. Clerx et al. (2019) simulate no point with a faster rate between -120 and 60 mV.
+# Per ms. A faster rate between -120 and 60 mV is implausible and stiff, so it is not simulated.
 _FASTEST_RATE = 1000.0
 
 
