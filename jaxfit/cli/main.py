@@ -86,7 +86,7 @@ def _keep_compiled_code() -> None:
 
 def main() -> None:
     _keep_compiled_code()
-    # Imports make half a million lasting objects, which the usual setting would walk many times.
+    # Imports make a great many lasting objects, which the usual setting would walk many times.
     gc.set_threshold(100_000)
     # And Python would walk them again at exit.
     atexit.register(gc.freeze)

@@ -32,6 +32,10 @@ _EXACT = 2e-5
 _STRUCTURED = 2.0
 # Steps times parameters, summed over redraws.
 _WORK = 8e6
+_IN_BLOCKS = (
+    "A few spikes differ in the free run, so this fit resets the voltage to the data now and then. "
+    "Its standard errors may be too small; a --window of a few seconds may fit exactly."
+)
 
 
 def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate | None:
@@ -56,7 +60,7 @@ def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate 
         return None
     loss, best = released
     if np.any(loss.pulls[0]):
-        return estimate_at(loss, best.point, converged=True)
+        return dataclasses.replace(estimate_at(loss, best.point, True), warnings=(_IN_BLOCKS,))
     if min(best.cost, blocked_cost) > _EXACT**2:
         # The coarse mesh will do where noise hides its error.
         if information(loss, best.point).correlation_samples > _STRUCTURED:
