@@ -28,7 +28,7 @@ def check_length(stimulus: Recording, longest: float) -> None:
     if sum(len(one) * step_count(one.dt, longest) for one in stimulus.sweeps) > MAX_STEPS:
         raise InputError(
             f"That takes over {MAX_STEPS:,} steps of {longest:g} ms; "
-            "shorten the stimulus with --window or --sweeps."
+            "shorten the stimulus with --window or --sweeps, or lengthen the step if you set one."
         )
 
 
