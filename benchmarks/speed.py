@@ -8,14 +8,12 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from support import JAXFIT, RVLM_CLEAN, run_process, rvlm_twin, worst_error
 from voltage_clamp import herg_arguments
 
 import jaxfit
 from jaxfit._compile import compiled, fused_scan
 from jaxfit.optimize.kernels import offsets_from
-from jaxfit.optimize.mesh import paginate
 from jaxfit.optimize.space import decode
 from jaxfit.optimize.trajectory import Setting, follow, opening_carry
 from jaxfit.simulation.predict import predict
@@ -62,10 +60,7 @@ def second_fit():
 
 def _curvature_by_jacfwd(loss, scan, either_order):
     """The loss's own steps, without their padding, differentiated as any function would be."""
-    pages = paginate(loss.segments[0])
-    count = sum(int(page.count) for page in pages)
-    joined = jax.tree.map(lambda *a: np.concatenate(a)[:count], *(page.steps for page in pages))
-    steps = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), joined)
+    steps = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:]), loss._chunks[0])
     equations, signals = loss.equations, loss.signals
 
     def residuals(point, steps, setting):

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfit._files import strict_json, write_text
-from jaxfit.benchmarking.meters import peak_gigabytes
+from jaxfit.benchmarking.meters import process_costs
 from jaxfit.benchmarking.suite import Suite, load_suite
 from jaxfit.benchmarking.trial import run_trial
 
@@ -51,10 +51,8 @@ def run_here(suite: Suite, job: Job, launched: float | None = None) -> Record:
 def _study(suite: Suite, job: Job, launched: float | None) -> Record:
     began = time.perf_counter()
     rows = [dict(row) for row in suite.studies[job.name]()]
-    record = {"status": "done", "rows": rows, "seconds": time.perf_counter() - began}
-    if launched is not None:
-        record |= {"process_seconds": time.time() - launched, "gigabytes": peak_gigabytes()}
-    return record
+    seconds = time.perf_counter() - began
+    return {"status": "done", "rows": rows, "seconds": seconds, **process_costs(launched)}
 
 
 def _failure(job: Job, status: str, message: str) -> Record:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -37,7 +38,14 @@ def covered(spans: list[Span]) -> float:
     return total
 
 
-def peak_gigabytes() -> float | None:
+def process_costs(launched: float | None) -> dict[str, Any]:
+    """The time since `launched`, and the peak memory; nothing if the process is shared."""
+    if launched is None:
+        return {}
+    return {"process_seconds": time.time() - launched, "gigabytes": _peak_gigabytes()}
+
+
+def _peak_gigabytes() -> float | None:
     """Of this process, or of its largest child if that is more; None on Windows."""
     if sys.platform == "win32":
         return None

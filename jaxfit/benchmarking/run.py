@@ -57,12 +57,12 @@ def benchmark(
     )
     one_process = one_process or bool(functions)
     _check_settings(chosen, jobs, cold, one_process)
-    todo = _jobs(chosen, *(_names(names) for names in (problems, estimators, studies)))
+    planned = _jobs(chosen, *(_names(names) for names in (problems, estimators, studies)))
     folder = None if out is None else Path(out)
     if folder is not None:
         check_writable(folder)
     settings = {"time_limit": float(chosen.time_limit), "cold": cold, "one_process": one_process}
-    paths = {job: folder and _record_path(folder, chosen, job, settings) for job in todo}
+    paths = {job: folder and _record_path(folder, chosen, job, settings) for job in planned}
     records = {} if overwrite else _finished(paths)
     processes, stopped = Processes(chosen, cold), False
 
@@ -74,9 +74,9 @@ def benchmark(
         if path := paths[job]:
             write_record(path, record)
         if on_record is not None:
-            on_record(record, len(records), len(todo))
+            on_record(record, len(records), len(planned))
 
-    left = [job for job in todo if job not in records]
+    left = [job for job in planned if job not in records]
     with ThreadPoolExecutor(jobs) as pool:
         try:
             list((map if one_process else pool.map)(run, left))
@@ -84,7 +84,7 @@ def benchmark(
             stopped = True
             pool.shutdown(wait=False, cancel_futures=True)
             processes.stop()
-    outcome = Benchmark(tuple(records[job] for job in todo), settings)
+    outcome = Benchmark(tuple(records[job] for job in planned), settings)
     if folder is not None:
         outcome.save(folder)
     return outcome

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfit.analysis.scores import score
 from jaxfit.benchmarking.case import Case, Scores, Trial
-from jaxfit.benchmarking.meters import compilation_spans, covered, peak_gigabytes
+from jaxfit.benchmarking.meters import compilation_spans, covered, process_costs
 from jaxfit.benchmarking.suite import Estimator, Problem
 from jaxfit.errors import InputError
 from jaxfit.estimators.fit import fit
@@ -37,8 +37,7 @@ def run_trial(
         answer = estimator(trial) if callable(estimator) else _fit(trial, estimator)
         seconds = time.perf_counter() - began
     costs = {"seconds": seconds, "compile_seconds": covered(spans) + sum(trial.compilation)}
-    if launched is not None:
-        costs |= {"process_seconds": time.time() - launched, "gigabytes": peak_gigabytes()}  # type: ignore[dict-item]
+    costs |= process_costs(launched)
     result = _as_result(answer, trial)
     scores = {"status": result.status if result is answer else "returned", **_scores(case, result)}
     correct = (case.correct or _correct)(scores)

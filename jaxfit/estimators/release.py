@@ -32,7 +32,7 @@ def in_blocks(
     pulls = [block_pull(one, math.ceil(block / dt)) for one, dt in zip(segments, dts, strict=True)]
     setting = Setting(substeps=substeps)
     if block >= _FLIPPING_MS:
-        setting = setting._replace(outlier_scale=2.0 + 3 * task.noise)
+        setting = setting._replace(outlier_scale=task.outlier_scale)
     return task.problem.loss(segments, pulls, setting)
 
 

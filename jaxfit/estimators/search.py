@@ -77,7 +77,7 @@ def _clamped_loss(task: Task) -> tuple[Loss, int]:
     """The loss, and how many descents of it a search can afford."""
     excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
     segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
-    setting = Setting(_SMOOTHING_MS, outlier_scale=2.0 + 3 * task.noise)
+    setting = Setting(_SMOOTHING_MS, outlier_scale=task.outlier_scale)
     loss = task.problem.loss(segments, [1.0] * len(segments), setting)
     budget = int(_WORK / (len(loss.names) * sum(len(one.dt) for one in segments)))
     return loss, min(_MOST_DESCENTS, max(_STARTS, budget))

@@ -46,6 +46,11 @@ class Task:
         """The white noise in the recorded voltage, in mV."""
         return float(np.mean([noise_level(one.observed[:, 0]) for one in self.problem.traces]))
 
+    @property
+    def outlier_scale(self) -> float:
+        """In mV: a miss beyond this is a misplaced spike or an artefact, and not noise."""
+        return 2.0 + 3 * self.noise
+
     @functools.cached_property
     def spike(self) -> SpikeShape:
         """The recorded spike, or a usual one if there is none."""

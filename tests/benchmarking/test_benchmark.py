@@ -2,7 +2,6 @@ import csv
 import json
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -179,7 +178,7 @@ def test_built_in_problems_are_solved_by_the_default_method_and_not_by_their_sta
 )
 def test_bad_input_is_refused_before_any_trial(text, options, said, tmp_path):
     path = tmp_path / "bad.py"
-    path.write_text(textwrap.dedent(text or ""))
+    path.write_text(text or "")
     with pytest.raises(jaxfit.InputError, match=said):
         jaxfit.benchmark(text and path, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
