@@ -74,7 +74,7 @@ class Equations:
         channels = model.channels.values()
         self.has_instantaneous = any(g.kinetics.instantaneous for c in channels for g in c.gates)
         self.core_is_linear = (
-            len(self.sites) + len(pools) == 1
+            not pools
             and not self.has_instantaneous
             and all(isinstance(channel, Channel) for channel in channels)
         )
@@ -180,6 +180,19 @@ class Equations:
             resistance, tau = model.electrode.resistance.value, model.electrode.tau.value
             rates.append((resistance * injected[0] / tau, 1 / tau))
         return [source for source, _ in rates], [decay for _, decay in rates]
+
+    def coupling_rates(self, membrane: Scalars) -> list[tuple[Array, Array]]:
+        """For each compartment but the first: its rate towards its parent, and the parent's back."""
+        compartments = self._bind(membrane).compartments
+        loads = [
+            one.capacitance.value * (1.0 if one.size is None else one.size.value)
+            for one in compartments
+        ]
+        return [
+            (one.coupling.value / loads[site], one.coupling.value / loads[self.parents[site]])
+            for site, one in enumerate(compartments)
+            if one.coupling is not None
+        ]
 
     def derivative(self, values: Coefficients, state: State, injected: Scalars) -> State:
         """The vector field."""

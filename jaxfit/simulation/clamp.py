@@ -14,8 +14,8 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled, fused_scan
 from jaxfit.models.equations import Coefficients, Equations, Scalars, State
-from jaxfit.models.special import bounded_exp, exprel
-from jaxfit.simulation.steps import FOREVER, advance_gates
+from jaxfit.models.special import bounded_exp
+from jaxfit.simulation.steps import FOREVER, Rates, advance_gates, relax_core
 
 # In ms: the longest second-order step of a coupled model.
 COUPLED_STEP = 0.01
@@ -129,13 +129,8 @@ def _follow_coupled(
         here = State(core, state.gates)
         gates = advance_gates(equations, values.kinetics, here, node.span / 2)
 
-        def relax(rates_at: Scalars, dt: Array) -> Array:
-            rates = _clamped_rates(equations, values.membrane, rates_at, gates, node.voltage)
-            moves = [dt * exprel(-dt * b) * (a - b * core[i]) for i, (a, b) in enumerate(rates)]
-            return core + jnp.stack(moves)
-
-        middle = core if equations.core_is_linear else relax(core, node.span / 2)
-        after = State(relax(middle, node.span), gates)
+        core = _advance_clamped(equations, values.membrane, core, gates, node)
+        after = State(core, gates)
         gates = advance_gates(equations, values.kinetics, after, node.span / 2)
         return State(after.core, gates), here
 
@@ -143,19 +138,32 @@ def _follow_coupled(
     return end, State(states.core.T, states.gates.T)
 
 
-def _clamped_rates(
-    equations: Equations, membrane: Scalars, core: Scalars, gates: Scalars, command: Array
-) -> list[tuple[Array, Array]]:
-    """Sources and decays. With an electrode, tau dV/dt = command - V - resistance × current."""
-    sources, decays, gains = _rates(equations, membrane, core, gates)
-    rates = list(zip(sources, decays, strict=True))
-    still = (jnp.zeros(()), jnp.zeros(()))
+def _advance_clamped(
+    equations: Equations, membrane: Scalars, core: Array, gates: Array, node: Nodes
+) -> Array:
+    """With an electrode, tau dV/dt = command - V - resistance × current."""
+    couplings, dts = equations.coupling_rates(membrane), [node.span] * len(core)
     if not equations.has_electrode:
-        return [still, *rates[1:]]
+
+        def ideal(at: Scalars) -> Rates:
+            return _rates(equations, membrane, at, gates)[:2]
+
+        return jnp.stack(relax_core(equations, ideal, couplings, core, [0.0, *dts[1:]]))
     # The electrode's own equation has the decay 1 / tau and the gain resistance / tau.
+    gains = _rates(equations, membrane, core, gates)[2]
     drop = jnp.where(gains[-1] < 0, 0.0, gains[-1]) / gains[0]
-    first = (decays[-1] * command + drop * sources[0], decays[-1] + drop * decays[0])
-    return [first, *rates[1:-1], still]
+    couplings = [
+        (to_parent, to_child if parent else drop * to_child)
+        for parent, (to_parent, to_child) in zip(equations.parents[1:], couplings, strict=True)
+    ]
+
+    def through_electrode(at: Scalars) -> Rates:
+        sources, decays, _ = _rates(equations, membrane, at, gates)
+        sources[0] = decays[-1] * node.voltage + drop * sources[0]
+        decays[0] = decays[-1] + drop * decays[0]
+        return sources, decays
+
+    return jnp.stack(relax_core(equations, through_electrode, couplings, core, [*dts[:-1], 0.0]))
 
 
 def _rates(

@@ -4,7 +4,7 @@ Each update moves a variable part of the way to the level that it is relaxing to
 for any parameters and any step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,10 @@ from jaxtyping import Array
 
 from jaxfit.models.equations import Coefficients, Equations, Scalars, State
 from jaxfit.models.special import bounded_exp, exprel
+from jaxfit.simulation.cable import voltage_changes
 
+# Sources and decays, as `Equations.core_rates` gives them.
+Rates = tuple[list[Array], list[Array]]
 # A step long enough, in ms, for any variable to reach its steady state.
 FOREVER = 1e12
 # Of adaptive steps: the error allowed in each, in mV, and their floor as a share of the interval.
@@ -42,17 +45,43 @@ def advance_core(
     bias: Any,
     dts: Sequence[Any],
 ) -> list[Array]:
-    """Advance the core with the gates held: exactly if it is linear, else by the midpoint rule.
+    """Advance the core with the gates held.
 
     Each variable has its own step, so that one can be held while the others settle.
     """
 
-    def relax(rates_at: Scalars, part: float) -> list[Array]:
-        sources, decays = equations.core_rates(membrane, rates_at, gates, injected, bias)
-        return [
-            core[i] + part * dt * exprel(-part * dt * decay) * (source - decay * core[i])
-            for i, (source, decay, dt) in enumerate(zip(sources, decays, dts, strict=True))
+    def rates(at: Scalars) -> Rates:
+        return equations.core_rates(membrane, at, gates, injected, bias)
+
+    return relax_core(equations, rates, equations.coupling_rates(membrane), core, dts)
+
+
+def relax_core(
+    equations: Equations,
+    rates: Callable[[Scalars], Rates],
+    couplings: Sequence[tuple[Array, Array]],
+    core: Scalars,
+    dts: Sequence[Any],
+) -> list[Array]:
+    """One linear step under `rates`, which are taken at the midpoint if the core is not linear."""
+    coupled = len(equations.sites) if couplings else 0
+
+    def relax(at: Scalars, part: float) -> list[Array]:
+        sources, decays = rates(at)
+        slopes = [sources[i] - decay * core[i] for i, decay in enumerate(decays)]
+        spans = [part * dt for dt in dts]
+        if at is not core:
+            # The sources hold the neighbours' voltages at the midpoint, not at the start.
+            for child, (to_parent, to_child) in enumerate(couplings, 1):
+                parent = equations.parents[child]
+                slopes[child] += to_parent * (core[parent] - at[parent])
+                slopes[parent] += to_child * (core[child] - at[child])
+        changes = [
+            spans[i] * exprel(-spans[i] * decays[i]) * slopes[i] for i in range(coupled, len(spans))
         ]
+        if coupled:
+            changes[:0] = voltage_changes(equations.parents, couplings, slopes, decays, spans)
+        return [core[i] + change for i, change in enumerate(changes)]
 
     return relax(core if equations.core_is_linear else relax(core, 0.5), 1.0)
 
