@@ -3,21 +3,26 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxfit.analysis.agreement import agreement
+from jaxfit.analysis.cell_features import step_features
 from jaxfit.analysis.coincidence import coincidence_factor
 from jaxfit.analysis.current_scores import score_currents
+from jaxfit.analysis.oddities import oddities
+from jaxfit.analysis.responses import Response, responses
+from jaxfit.analysis.spike_measures import SHAPE, median_shape, smoothing_for
 from jaxfit.analysis.step_curves import step_curves
+from jaxfit.analysis.stimulus_levels import step_protocol
 from jaxfit.errors import InputError
-from jaxfit.recordings import Recording, Sweep, find_spikes
-from jaxfit.recordings.features import near_spikes, spike_shape
+from jaxfit.recordings import Recording, Sweep
+from jaxfit.recordings.recording import sweep_numbers
 from jaxfit.recordings.spikes import noise_level
 from jaxfit.simulation.output import Simulation
 
-# In ms: subthreshold error leaves out this much before and after a spike in either trace.
-_BEFORE_SPIKE, _AFTER_SPIKE = 5.0, 10.0
 # Sweeps are repeats if their stimuli differ by less than this share of the deviation.
 _SAME_STIMULUS = 0.1
 
@@ -32,7 +37,7 @@ def score(prediction: Simulation, recording: Recording | None = None) -> dict[st
     pairs = paired(prediction, recording)
     if prediction.stimulus.clamp == "voltage":
         return score_currents(pairs, prediction.stimulus.current_unit)
-    return score_sweeps(pairs)
+    return score_sweeps(pairs, prediction.stimulus.current_unit)
 
 
 def paired(prediction: Simulation, recording: Recording | None = None) -> list[Pair]:
@@ -52,20 +57,28 @@ def paired(prediction: Simulation, recording: Recording | None = None) -> list[P
     if any(getattr(sweep, response) is None for sweep in sweeps):
         raise InputError(f"The recording has no {response} to score against; give one that has.")
     return [
-        (one, np.asarray(getattr(run, response)))
-        for one, run in zip(sweeps, prediction.sweeps, strict=True)
+        (replace(one, number=number), np.asarray(getattr(run, response)))
+        for one, number, run in zip(
+            sweeps, sweep_numbers(recording), prediction.sweeps, strict=True
+        )
     ]
 
 
-def score_sweeps(pairs: Sequence[Pair]) -> dict[str, Any]:
-    each = [_compare(*pair) for pair in pairs]
+def score_sweeps(pairs: Sequence[Pair], current_unit: str = "nA") -> dict[str, Any]:
+    sweeps = [sweep for sweep, _ in pairs]
+    cell, model = zip(*(responses(*pair) for pair in pairs), strict=True)
+    each = [_compare(*row) for row in zip(pairs, cell, model, strict=True)]
     gamma = _mean([one["gamma"] for one in each])
-    reliability = _reliability([sweep for sweep, _ in pairs], each)
+    reliability = _reliability(sweeps, each)
+    protocol, smoothing = step_protocol(sweeps), smoothing_for(cell)
     shapes = {
-        "recorded": spike_shape([(_voltage(sweep), sweep.dt) for sweep, _ in pairs]),
-        "predicted": spike_shape([(voltage, sweep.dt) for sweep, voltage in pairs]),
+        "recorded": median_shape(cell, smoothing),
+        "predicted": median_shape(model, smoothing),
     }
-    listed = ("rmse", "subthreshold_rmse", "gamma", "spikes_recorded", "spikes_predicted")
+    features = {"current_unit": current_unit, **step_features(protocol, cell, model)}
+    for source, shape in shapes.items():
+        features[source] |= shape or dict.fromkeys(SHAPE)
+    listed = ("number", "rmse", "subthreshold_rmse", "gamma", "spikes_recorded", "spikes_predicted")
     return {
         "rmse": _pooled(each, "rmse", "samples"),
         "subthreshold_rmse": _pooled(each, "subthreshold_rmse", "subthreshold_samples"),
@@ -78,7 +91,10 @@ def score_sweeps(pairs: Sequence[Pair]) -> dict[str, Any]:
         else None,
         "spikes_recorded": sum(one["spikes_recorded"] for one in each),
         "spikes_predicted": sum(one["spikes_predicted"] for one in each),
-        "spike_shape": {key: shape and shape._asdict() for key, shape in shapes.items()},
+        "spike_shape": shapes,
+        "features": features,
+        "measures": agreement(cell, model, features),
+        "unusual": oddities(protocol, cell, features["recorded"]),
         "steps": step_curves(pairs),
         "sweeps": [{key: one[key] for key in listed} for one in each],
     }
@@ -89,15 +105,15 @@ def _voltage(sweep: Sweep) -> np.ndarray:
     return sweep.voltage
 
 
-def _compare(sweep: Sweep, predicted: np.ndarray) -> dict[str, Any]:
-    recorded, dt = _voltage(sweep), sweep.dt
-    kept = np.isfinite(recorded) if sweep.mask is None else np.isfinite(recorded) & ~sweep.mask
-    peaks = [find_spikes(voltage, dt) for voltage in (recorded, predicted)]
-    spiking = near_spikes(len(sweep), np.concatenate(peaks), _BEFORE_SPIKE / dt, _AFTER_SPIKE / dt)
-    times = [dt * found[kept[found]] for found in peaks]
-    error, quiet, duration = predicted - recorded, kept & ~spiking, dt * max(kept.sum(), 1)
+def _compare(pair: Pair, cell: Response, model: Response) -> dict[str, Any]:
+    sweep, predicted = pair
+    recorded, kept, dt = cell.voltage, np.isfinite(cell.voltage), sweep.dt
+    times = [dt * one.peaks for one in (cell, model)]
+    error, quiet = predicted - recorded, kept & ~cell.spiking & ~model.spiking
+    duration = dt * max(kept.sum(), 1)
     gamma = coincidence_factor(times[0], times[1], duration)
     return {
+        "number": sweep.number,
         "rmse": _root_mean_square(error[kept]),
         "samples": int(kept.sum()),
         "subthreshold_rmse": _root_mean_square(error[quiet]),

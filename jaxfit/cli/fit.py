@@ -11,7 +11,7 @@ from jaxfit.cli.fitting import FitOptions, Model, OutFolder
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.progress import progress_bar
 from jaxfit.cli.reading import ReadOptions
-from jaxfit.cli.tables import print_table
+from jaxfit.cli.tables import print_features, print_table
 from jaxfit.errors import InputError
 from jaxfit.recordings import Recording
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 _CHECKPOINT = "checkpoint.npz"
 _OUTPUTS = ("result.json", "model.toml", "fit.png", "report.html")
+# More parameters than these would push the summary off the screen.
+_LISTED, _NAMED_AT_BOUND = 10, 3
 
 
 @with_option_groups
@@ -30,6 +32,9 @@ def fit(
     model: Model = "soma",
     out: OutFolder,
     overwrite: Overwrite = False,
+    parameters: Annotated[
+        bool, typer.Option("--parameters", help="List the fitted parameters, however many.")
+    ] = False,
     reading: ReadOptions,
     fitting: FitOptions,
 ) -> None:
@@ -37,8 +42,11 @@ def fit(
     claim_folder(out, overwrite)
     recordings = [reading.load(file) for file in files]
     result = fit_into(out, recordings, model, fitting.keywords(reading))
-    show_parameters(result)
-    finish(result, out)
+    listed = parameters or len(result.free) <= _LISTED
+    if listed and result.free:
+        show_parameters(result)
+    print_features(result.scores.get("fitted", {}))
+    finish(result, out, listed)
 
 
 def claim_folder(out: Path, overwrite: bool) -> None:
@@ -81,14 +89,20 @@ def show_parameters(result: "Result") -> None:
     print_table(HEADINGS, [row for row in parameter_rows(result) if row[-1] != "fixed"])
 
 
-def finish(result: "Result", out: Path) -> None:
-    from jaxfit.results.display import headline
+def finish(result: "Result", out: Path, parameters_listed: bool = True) -> None:
+    from jaxfit.results.display import bound_warning, headline
 
     already_shown = {warning for one in result.recordings for warning in one.warnings}
+    at_bound = result.at_bound
     for warning in result.warnings:
-        if warning not in already_shown:
+        if warning == bound_warning(at_bound) and len(at_bound) > _NAMED_AT_BOUND:
+            named = ", ".join(at_bound[:_NAMED_AT_BOUND])
+            warn(f"At a bound: {named} and {len(at_bound) - _NAMED_AT_BOUND} more; see the report.")
+        elif warning not in already_shown:
             warn(warning)
     say(headline(result))
+    if not parameters_listed:
+        say(f"The {len(result.free)} fitted parameters are in the report; --parameters lists them.")
     say(f"Saved in {out}; open {out / 'report.html'}.")
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)

@@ -10,7 +10,7 @@ from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.predicting import predict_file
 from jaxfit.cli.reading import ReadOptions
 from jaxfit.cli.simulate import Details
-from jaxfit.cli.tables import print_table
+from jaxfit.cli.tables import print_features, print_table
 from jaxfit.recordings import find_spikes
 
 _SCORES = {
@@ -64,6 +64,9 @@ def predict(
     ]
     if rows:
         print_table((f"Score ({scores['unit']})" if clamped else "Score", "Value"), rows)
+    print_features(scores)
+    for sentence in scores.get("unusual", ()):
+        warn(sentence)
     if out is not None:
         prediction.write_csv(out, details=details)
         say(f"Wrote {out}.")

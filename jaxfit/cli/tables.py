@@ -1,6 +1,7 @@
 """Tables for the terminal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -8,7 +9,11 @@ from rich.table import Table
 
 from jaxfit.cli.console import console, plain
 
-_STYLES = {"good": "green", "loose": "yellow", "undetermined": "red", "at bound": "red"}
+_STYLES = {
+    **dict.fromkeys(("good", "within"), "green"),
+    "loose": "yellow",
+    **dict.fromkeys(("undetermined", "at bound", "misses"), "red"),
+}
 
 
 def print_table(
@@ -20,3 +25,11 @@ def print_table(
     for row in rows:
         table.add_row(*(plain(cell, _STYLES.get(cell, "")) for cell in row))
     to.print(table)
+
+
+def print_features(scores: Mapping[str, Any]) -> None:
+    """The cell beside the model, where the scores have that."""
+    from jaxfit.results.feature_text import feature_rows
+
+    if rows := feature_rows(scores):
+        print_table(rows[0], rows[1:])

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfit._files import PathLike, check_writable
+from jaxfit.analysis.agreement import missed
 from jaxfit.analysis.charge import charges
 from jaxfit.ensembles.cells import Cell, find_cells
 from jaxfit.ensembles.member import explain
@@ -69,12 +70,17 @@ def batch(
     digests = {cell.name: fingerprint(shared, _contents(cell)) for cell in found}
     kept = {} if overwrite else {name: _kept(folders[name], digests[name]) for name in folders}
     rows: dict[str, Row] = {}
+    taken: set[str] = set()
+
+    def labelled(cell: Cell) -> Row:
+        labels = {_label(key, taken): text for key, text in cell.labels.items()}
+        return {"cell": cell.name, **labels, **rows[cell.name]}
 
     def finish(cell: Cell, row: Row, result: Result | None = None) -> None:
-        labels = {_label(key, row): text for key, text in cell.labels.items()}
-        rows[cell.name] = {"cell": cell.name, **labels, **row}
+        rows[cell.name] = row
+        taken.update(row)
         if on_cell is not None:
-            on_cell(Finished(rows[cell.name], folders[cell.name], result, len(rows), len(found)))
+            on_cell(Finished(labelled(cell), folders[cell.name], result, len(rows), len(found)))
 
     def jobs() -> Iterator[tuple[Cell, list[Recording]]]:
         for cell in found:
@@ -102,7 +108,7 @@ def batch(
             write_record(folders[cell.name] / RECORD, {"fingerprint": digests[cell.name], **row})
             finish(cell, row, result)
 
-    table = [rows[cell.name] for cell in found]
+    table = [labelled(cell) for cell in found]
     fullest = sorted(table, key=len, reverse=True)
     columns = dict.fromkeys(key for row in fullest for key in row if key != "message")
     write_table(out / TABLE, table, [*columns, *["rmse"] * ("rmse" not in columns), "message"])
@@ -114,12 +120,29 @@ def _fit_cell(shared: tuple[Any, Any], job: tuple[Cell, list[Recording]]) -> tup
     scores, estimates = result.scores.get("fitted", {}), result.parameters
     row: Row = {"status": result.status, "rmse": result.rmse}
     row |= {name: scores[name] for name in _SCORES if name in scores}
+    row |= _feature_columns(scores)
     row |= {name: one.value for name, one in estimates.items()}
     row |= {f"{name}_stderr": one.stderr for name, one in estimates.items() if one.free}
     if result.converged and result.recordings[0].clamp == "current":
         for name, amount in charges(result).per_spike.items():
             row[f"{name}.charge_per_spike"], row[f"{name}.charge_per_spike_stderr"] = amount
     return result, row | {"message": result.message}
+
+
+def _feature_columns(scores: Mapping[str, Any]) -> Row:
+    """Each feature of the cell next to the model's, and how the measures came out."""
+    if "features" not in scores:
+        return {}
+    features, measures = dict(scores["features"]), scores["measures"]
+    sources = {source: dict(features.pop(source)) for source in ("recorded", "predicted")}
+    for own in sources.values():
+        bracket = own.pop("rheobase") or {}
+        own |= {f"rheobase_{end}": bracket.get(end) for end in ("low", "high")}
+    row: Row = {"misses": " ".join(missed(scores))}
+    row |= {f"{name}_error": measures.get(name, {}).get("error") for name in ("count", "level")}
+    for name in sources["recorded"]:
+        row |= {f"{name}_{source}": own[name] for source, own in sources.items()}
+    return row | {"unusual": " ".join(scores["unusual"]), **features}
 
 
 def _check_folder(out: Path, cells: Path, overwrite: bool) -> None:
@@ -163,5 +186,5 @@ def _kept(folder: Path, digest: str) -> Row | None:
     return record
 
 
-def _label(heading: str, row: Row) -> str:
-    return f"manifest_{heading}" if heading in {*row, *_SCORES, "rmse"} else heading
+def _label(heading: str, columns: set[str]) -> str:
+    return f"manifest_{heading}" if heading in {*columns, *_SCORES, "rmse"} else heading

@@ -5,10 +5,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from jaxfit.analysis.agreement import missed
 from jaxfit.analysis.current_scores import score_currents
 from jaxfit.analysis.scores import paired, score_sweeps
 from jaxfit.estimators.task import Estimate, Task
 from jaxfit.estimators.voltage_clamp import verdict
+from jaxfit.results.display import bound_warning
+from jaxfit.results.feature_text import miss_in_words
 from jaxfit.results.result import Result, Status
 from jaxfit.simulation.protocol import mask_transients
 
@@ -37,12 +40,14 @@ def conclude(
         arrays=estimate.arrays,
     )
     pairs = [pair for run in result.fitted() for pair in paired(run)]
-    scores = score_currents(pairs, recordings[0].current_unit) if clamped else score_sweeps(pairs)
+    scores = (score_currents if clamped else score_sweeps)(pairs, recordings[0].current_unit)
+    if not clamped and not estimate.judge_free_run:
+        scores["measures"] = {}
     status: Status = "not_converged"
     if interrupted:
         status, message = "interrupted", "This is the best fit found before the interruption."
     elif not estimate.converged:
-        message = estimate.message
+        message = f"{estimate.message} {_misses(scores)}".strip()
     elif not estimate.judge_free_run:
         status, message = "converged", estimate.message
     elif failure := (verdict.failure if clamped else _failure)(scores):
@@ -52,7 +57,8 @@ def conclude(
     warnings = [warning for recording in task.recordings for warning in recording.warnings]
     doubts = verdict.doubts(pairs, scores) if clamped else _doubts(result, scores)
     doubts = doubts if estimate.judge_free_run else []
-    warnings += [*estimate.warnings, *doubts, *_bound_doubts(result)]
+    warnings += [*estimate.warnings, *doubts, *scores.get("unusual", ())]
+    warnings += [bound_warning(result.at_bound)] if result.at_bound else []
     return dataclasses.replace(
         result,
         status=status,
@@ -65,20 +71,23 @@ def conclude(
 
 def _failure(scores: Mapping[str, Any]) -> str:
     """Why the free run does not pass for the cell, if it does not."""
-    recorded, predicted = scores["spikes_recorded"], scores["spikes_predicted"]
     error, spread = scores["subthreshold_rmse"], scores["subthreshold_sd"]
     if scores["rmse"] is None or not math.isfinite(scores["rmse"]):
         return "The fitted model cannot be simulated."
-    if abs(predicted - recorded) > max(1 * (predicted * recorded > 0), 0.35 * recorded):
-        return (
-            f"Running freely, the model fires {predicted} spikes where the cell fired {recorded}."
-        )
+    if misses := _misses(scores):
+        return misses
+    # Limits in mV would pass any model of a response that is itself only a few mV.
     if error is not None and error > max(0.7 * spread, 1.5 * scores["noise"] + 0.1):
         return (
             f"Between spikes the model misses by {error:.3g} mV RMS, "
             f"against a spread of {spread:.3g} mV in the data."
         )
     return ""
+
+
+def _misses(scores: Mapping[str, Any]) -> str:
+    misses = [miss_in_words(*one) for one in missed(scores).items()]
+    return f"Running freely, the model misses the cell: {'; '.join(misses)}." if misses else ""
 
 
 def _summary(scores: Mapping[str, Any]) -> str:
@@ -107,12 +116,3 @@ def _doubts(result: Result, scores: Mapping[str, Any]) -> list[str]:
             f"fast kinetics need about {_FEW_SPIKES} or more."
         )
     return doubts
-
-
-def _bound_doubts(result: Result) -> list[str]:
-    if not result.at_bound:
-        return []
-    return [
-        f"At a bound: {', '.join(result.at_bound)}. Widen them with --bounds if that is "
-        "plausible; otherwise they are making up for something that the model lacks."
-    ]

@@ -33,6 +33,8 @@ class Sweep:
     others: Mapping[str, Samples] = field(default_factory=dict)
     # The stimulus level before the first sample, where it is known.
     holding: float | None = None
+    # Its number in the file, from 0, once sweeps have been selected; else its place is its number.
+    number: int | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < math.inf:
@@ -86,6 +88,7 @@ class Sweep:
             mask=cut(self.mask),
             others={name: cut(row) for name, row in self.others.items()},
             holding=self.holding if still_held else None,
+            number=self.number,
         )
 
     def samples_before(self, time: float) -> int:
@@ -148,9 +151,13 @@ class Recording:
         return read_stimulus(from_signals(voltage, current, time, options), clamp=clamp, **options)
 
     def select(self, sweeps: str | int | Iterable[int]) -> "Recording":
-        """Keep these sweeps, counted from 0: a list, or text such as "0,2-4"."""
-        chosen = parse_sweeps(sweeps, len(self.sweeps))
-        return replace(self, sweeps=tuple(self.sweeps[index] for index in chosen))
+        """Keep these sweeps, counted from 0: a list, or text such as "0,2-4".
+
+        Each keeps the `number` that it had in the file, by which figures and tables name it.
+        """
+        chosen, numbers = parse_sweeps(sweeps, len(self.sweeps)), sweep_numbers(self)
+        kept = tuple(replace(self.sweeps[index], number=numbers[index]) for index in chosen)
+        return replace(self, sweeps=kept)
 
     def window(self, start: float, end: float) -> "Recording":
         """Keep the samples from `start` to `end` (ms, both included) of every sweep."""
@@ -198,6 +205,11 @@ class Recording:
             for sweep in self.sweeps
         )
         return replace(self, sweeps=sweeps, junction_potential=float(potential))
+
+
+def sweep_numbers(recording: Recording) -> list[int]:
+    """The number of each sweep in its file."""
+    return [i if one.number is None else one.number for i, one in enumerate(recording.sweeps)]
 
 
 def _as_row(name: str, values: ArrayLike, kind: type) -> NDArray[Any]:

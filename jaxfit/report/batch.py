@@ -10,8 +10,16 @@ import numpy as np
 from jaxfit.report.ensemble import histograms
 from jaxfit.report.page import write_page
 from jaxfit.report.section import Section
+from jaxfit.results.feature_text import feature_label, feature_value
 
 Rows = Sequence[Mapping[str, Any]]
+_FEATURE_TABLES = {
+    "Rest and steps": (
+        *("rest", "input_resistance", "sag", "rheobase"),
+        *("latency", "adaptation", "fi_slope", "max_rate"),
+    ),
+    "Spike shape": ("threshold", "peak", "trough", "width"),
+}
 
 
 def headline(rows: Rows) -> str:
@@ -26,9 +34,10 @@ def write_batch_report(rows: Rows, path: Path) -> None:
     table = [["Cell", "Status", "RMSE", "Γ", "Message"]]
     for row in rows:
         scores = (number(row.get(name)) for name in ("rmse", "gamma"))
-        table.append([row["cell"], row["status"].replace("_", " "), *scores, row["message"]])
+        message = f"{row['message']} {row.get('unusual', '')}".strip()
+        table.append([row["cell"], row["status"].replace("_", " "), *scores, message])
     note = "Each cell's own report is in cells/NAME/report.html; cells.csv holds every number."
-    sections = [Section("Cells", [note], table=table)]
+    sections = [Section("Cells", [note], table=table), *_feature_sections(rows)]
     good = [row for row in rows if row["status"] == "converged"]
     if len(good) > 1:
         fitted = [key.removesuffix("_stderr") for key in good[0] if key.endswith("_stderr")]
@@ -39,6 +48,33 @@ def write_batch_report(rows: Rows, path: Path) -> None:
             sections.append(Section("Across cells", [note], [figure]))
     everything = len(good) == len(rows)
     write_page(path, "Batch", [headline(rows)], sections, tone="good" if everything else "doubtful")
+
+
+def _feature_sections(rows: Rows) -> list[Section]:
+    """Cells whose currents are in different units cannot share headings."""
+    units = dict.fromkeys(row["current_unit"] for row in rows if "rest_recorded" in row)
+    return [
+        Section(
+            title + f", currents in {unit}" * (len(units) > 1),
+            table=_feature_table([r for r in rows if r.get("current_unit") == unit], names, unit),
+        )
+        for title, names in _FEATURE_TABLES.items()
+        for unit in units
+    ]
+
+
+def _feature_table(rows: Rows, names: Sequence[str], unit: str) -> list[list[str]]:
+    def shown(row: Mapping[str, Any], name: str, source: str) -> str:
+        value = row.get(f"{name}_{source}")
+        if name == "rheobase" and row[f"rheobase_low_{source}"] is not None:
+            value = {end: row[f"rheobase_{end}_{source}"] for end in ("low", "high")}
+        return feature_value(name, value, unit)
+
+    return [["Cell", "", *(feature_label(name, unit) for name in names)]] + [
+        [row["cell"] * (label == "cell"), label, *(shown(row, name, source) for name in names)]
+        for row in rows
+        for source, label in (("recorded", "cell"), ("predicted", "model"))
+    ]
 
 
 def _is_number(value: Any) -> bool:

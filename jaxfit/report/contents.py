@@ -19,6 +19,7 @@ from jaxfit.report.trace_figures import overview
 from jaxfit.report.traces import Trace, typical
 from jaxfit.report.verdict import error_note
 from jaxfit.results.display import score_rows
+from jaxfit.results.feature_text import UNKNOWN, feature_rows
 from jaxfit.results.result import Result
 
 Scores = Mapping[str, Any]
@@ -47,6 +48,28 @@ def prediction_section(traces: Sequence[Trace], source: str, scores: Scores) -> 
     return Section("Prediction", [text], [one for one in figures if one], each)
 
 
+def feature_sections(title: str, scores: Scores) -> list[Section]:
+    rows = feature_rows(scores)
+    if not rows:
+        return []
+    text = [
+        "Cell and model are measured alike. The spike is the median one, and its width is at half "
+        f"its height above threshold. A feature that a trace cannot give is marked {UNKNOWN}, or "
+        "left out if neither gives it."
+    ]
+    if scores["measures"]:
+        text.append(
+            "The count's error is summed over sweeps. The level's is the RMS difference of 100 ms "
+            "means, with the spikes clipped off."
+        )
+    if any(scores["features"][source]["rheobase"] for source in ("recorded", "predicted")):
+        text.append(
+            "Steps are counted from the holding current. The rheobase is known only to lie "
+            "between two of them."
+        )
+    return [Section(title, [" ".join(text)], table=rows)]
+
+
 def score_sections(result: Result, predicted: Scores) -> list[Section]:
     rows = score_rows(result, predicted)
     text = (
@@ -72,7 +95,6 @@ def response_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
             "Spike shape",
             "The median spike, with the interquartile range, and its phase plane.",
             spike_figure(traces),
-            tables.shape_table(scores.get("spike_shape") or {}),
         ),
         *_if_drawn(
             "f-I and I-V",
@@ -130,7 +152,7 @@ def parameter_section(result: Result) -> Section:
 def record_sections(result: Result, traces: Sequence[Trace]) -> list[Section]:
     sections = []
     if len(traces) > 1 and (each := result.scores.get("fitted", {}).get("sweeps")):
-        text = "Numbered from 0 among those that were fitted."
+        text = "Numbered from 0, as in the file."
         sections.append(Section("Sweeps", [text], table=tables.sweep_table(traces, each)))
     if result.history:
         text = "Each stage has a loss of its own, so residuals do not compare between stages."
@@ -145,7 +167,5 @@ def visited_voltages(result: Result) -> tuple[float, float] | None:
     return (voltage.min(), voltage.max()) if len(voltage) else None
 
 
-def _if_drawn(
-    title: str, text: str, figure: Figure | None, table: Sequence[Sequence[str]] = ()
-) -> list[Section]:
-    return [] if figure is None else [Section(title, [text], [figure], table)]
+def _if_drawn(title: str, text: str, figure: Figure | None) -> list[Section]:
+    return [] if figure is None else [Section(title, [text], [figure])]

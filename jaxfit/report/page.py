@@ -19,11 +19,11 @@ Tone = Literal["good", "doubtful", "bad", "neutral"]
 
 # Cells that hold exactly one of these words are coloured.
 _CELL_TONES = {
-    **dict.fromkeys(("good", "converged", "needed"), "good"),
+    **dict.fromkeys(("good", "converged", "needed", "within"), "good"),
     **dict.fromkeys(("loose", "interrupted", "not needed"), "doubtful"),
-    **dict.fromkeys(("undetermined", "at bound", "not converged", "failed"), "bad"),
+    **dict.fromkeys(("undetermined", "at bound", "not converged", "failed", "misses"), "bad"),
 }
-_NUMBER = re.compile(r"[-+−±]?[\d.,]+(e[-+]?\d+)?%?|[–-]?")
+_NUMBER = re.compile(r"(over )?[-+−±]?[\d.,]+(e[-+]?\d+)?(%| mV)?|[–-]?")
 
 
 def write_page(

@@ -11,21 +11,6 @@ from jaxfit.results.display import HEADINGS, cell, parameter_rows
 from jaxfit.results.result import Result
 
 Table = list[Sequence[str]]
-_SHAPE = {
-    "threshold": "Threshold (mV)",
-    "peak": "Peak (mV)",
-    "trough": "Trough (mV)",
-    "width": "Half-width (ms)",
-}
-
-
-def shape_table(shapes: Mapping[str, Any]) -> Table:
-    rows = [
-        (label, *(cell(shapes[key][name]) for name in _SHAPE))
-        for key, label in (("recorded", "Data"), ("predicted", "Model"))
-        if shapes.get(key)
-    ]
-    return [("", *_SHAPE.values()), *rows] if rows else []
 
 
 def sweep_table(traces: Sequence[Trace], scores: Sequence[Mapping[str, Any]]) -> Table:
@@ -91,10 +76,12 @@ def provenance_table(result: Result) -> Table:
             f"{recording.clamp} clamp, {count} sweep{'s' * (count > 1)}, "
             f"{first.start:g} to {first.end:g} ms at {1 / first.dt:.4g} kHz"
         )
+        chosen = [str(one.number) for one in recording.sweeps if one.number is not None]
         shift = recording.junction_potential
         rows += [
             (f"File {index}" if len(result.recordings) > 1 else "File", recording.source),
             ("Recording", about),
+            ("Sweeps chosen", ", ".join(chosen)),
             ("Stimulus", recording.stimulus_source),
             ("Junction potential", f"{shift:g} mV subtracted" if shift else "not corrected"),
             ("SHA-256", inputs[index].get("sha256", "") if index < len(inputs) else ""),

@@ -60,7 +60,8 @@ def overview(
         if draw is _stimulus:
             right.set_ylim(left.get_ylim())
     _outline(grid[0, 0], spans[1])
-    _title(grid[0, 0], shown.label.capitalize() if len(traces) > 1 else "")
+    one_of_several = len(traces) > 1 or shown.sweep.number is not None
+    _title(grid[0, 0], shown.label.capitalize() if one_of_several else "")
     _title(grid[0, 1], "Zoom on the boxed part")
     style.legend(grid[0, 0])
     if currents:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfit.recordings import Sweep, find_spikes
 from jaxfit.recordings.features import near_spikes
+from jaxfit.recordings.recording import sweep_numbers
 from jaxfit.simulation.output import SimulatedSweep, Simulation
 
 Span = tuple[float, float]
@@ -65,14 +66,15 @@ def traces_of(runs: Sequence[Simulation], held_out: Iterable[Sequence[float]] = 
     """`held_out` has rows of a sweep's index, counted through all the runs, a start and an end."""
     traces: list[Trace] = []
     held_out = list(held_out)
-    for number, simulation in enumerate(runs):
-        for index, (sweep, run) in enumerate(
-            zip(simulation.stimulus.sweeps, simulation.sweeps, strict=True)
+    for file, simulation in enumerate(runs):
+        given = simulation.stimulus
+        for number, sweep, run in zip(
+            sweep_numbers(given), given.sweeps, simulation.sweeps, strict=True
         ):
             voltage = np.full(len(sweep), np.nan) if sweep.voltage is None else sweep.voltage
             traces.append(
                 Trace(
-                    f"file {number}, " * (len(runs) > 1) + f"sweep {index}",
+                    f"file {file}, " * (len(runs) > 1) + f"sweep {number}",
                     sweep,
                     run,
                     voltage,

@@ -5,17 +5,19 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from jaxfit.analysis.agreement import LIMITS, missed, spikes_allowed
 from jaxfit.report.page import Tone
 from jaxfit.report.style import unit
+from jaxfit.results.feature_text import MEASURE_NAMES, miss_in_words
 from jaxfit.results.result import Result
 
 Scores = Mapping[str, Any]
 SAMPLERS = ("nuts", "smc", "smoother")
 # Γ, over the cell's own where it is known, and the error between spikes over the data's spread.
 _GOOD_TIMING, _FAIR_TIMING = 0.7, 0.35
-_GOOD_COUNT, _GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.2, 0.4, 0.7
-# Large steps make the spread so wide that a share of it alone would excuse any error.
-_GOOD_MV = 3.0
+_GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.4, 0.7
+# A measure that misses is still fair within this many times its limit.
+_FAIR_MISS = 2.0
 _GOOD_CURRENT, _FAIR_CURRENT = 0.25, 0.6
 _AT_NOISE, _MOSTLY = 1.2, 0.8
 _TONES: tuple[Tone, ...] = ("bad", "doubtful", "good")
@@ -24,13 +26,14 @@ _TONES: tuple[Tone, ...] = ("bad", "doubtful", "good")
 def verdict(result: Result, predicted: Scores | None = None) -> tuple[Tone, list[str]]:
     """A headline, and the sentences that back it. `predicted` scores another recording."""
     tone, headline = _headline(result, predicted)
-    sentences = [headline, result.message]
+    sentences = [headline, result.message, *result.scores.get("fitted", {}).get("unusual", ())]
     held_out, refitted = result.scores.get("held_out"), result.details.get("refitted_on_all")
     if comparison := _comparison(held_out):
         when = "Before a last refit on all the data, on" if refitted else "On"
         sentences.append(f"{when} a part that the fit left out, the model {comparison}")
     if comparison := _comparison(predicted):
         sentences.append(f"On the other recording, the model {comparison}")
+        sentences += _doubts_on_other(predicted or {})
     elif result.converged and not held_out and not _at_noise(result):
         sentences.append("To test it on another recording, run: jaxfit report DIR --predict FILE")
     if (
@@ -85,7 +88,9 @@ def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
     if result.status == "interrupted":
         return "doubtful", "The fit was interrupted, so this model is unfinished."
     if not result.converged:
-        return "bad", "The fit did not converge. Do not rely on this model."
+        names = [MEASURE_NAMES[name] for name in missed(result.scores.get("fitted", {}))]
+        why = f": it misses the cell's {_listed(names)}" if names else ""
+        return "bad", f"The fit did not converge{why}. Do not rely on this model."
     scores = _evidence(result, predicted)
     tested = scores is predicted or bool(result.scores.get("held_out"))
     if result.method == "smoother":
@@ -101,10 +106,20 @@ def _headline(result: Result, predicted: Scores | None) -> tuple[Tone, str]:
         subject = f"predicts the {'other recording' if scores is predicted else 'held-out data'}"
     if grade == 2:
         return "good", f"The model {subject} well."
-    faults = " and ".join(name for name, own in grades.items() if own == grade)
+    faults = _listed([name for name, own in grades.items() if own == grade])
     return _TONES[
         grade
     ], f"The model {subject} {('poorly', 'only in part')[grade]}: it is off in {faults}."
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _doubts_on_other(scores: Scores) -> list[str]:
+    misses = [miss_in_words(*one) for one in missed(scores).items()]
+    unusual = [f"In that recording: {sentence}" for sentence in scores.get("unusual", ())]
+    return [f"There it misses the cell: {'; '.join(misses)}."] * bool(misses) + unusual
 
 
 def _evidence(result: Result, predicted: Scores | None) -> Scores:
@@ -125,17 +140,22 @@ def _grades(scores: Scores) -> dict[str, int]:
         # Sweep by sweep, so that too many in one cannot make up for too few in another.
         each = scores.get("sweeps") or [scores]
         miss = sum(abs(one["spikes_predicted"] - one["spikes_recorded"]) for one in each)
-        good, fair = max(_GOOD_COUNT * recorded, recorded > 1), max(0.5 * recorded, 2)
+        good, fair = spikes_allowed(recorded, fired), max(0.5 * recorded, 2)
         grades["the number of spikes"] = (miss <= fair) + (miss <= good)
     error, spread = scores.get("subthreshold_rmse"), scores.get("subthreshold_sd")
     if error is not None and spread is not None:
         floor = _AT_NOISE * (scores.get("noise") or 0.0)
-        allowed = (_FAIR_VOLTAGE * spread, min(_GOOD_VOLTAGE * spread, _GOOD_MV))
+        # Large steps make the spread so wide that a share of it alone would excuse any error.
+        allowed = (_FAIR_VOLTAGE * spread, min(_GOOD_VOLTAGE * spread, LIMITS["level"]))
         grades["the subthreshold voltage"] = sum(error <= max(one, floor) for one in allowed)
     if scores.get("sd") is not None and scores.get("rmse") is not None:
         floor = _AT_NOISE * (scores.get("noise") or 0.0)
         limits = (max(share * scores["sd"], floor) for share in (_FAIR_CURRENT, _GOOD_CURRENT))
         grades["the current"] = sum(scores["rmse"] <= limit for limit in limits)
+    for name, measure in missed(scores).items():
+        if name != "count":
+            fair = measure["error"] <= _FAIR_MISS * measure["limit"]
+            grades[f"the {MEASURE_NAMES[name]}"] = int(fair)
     return grades
 
 

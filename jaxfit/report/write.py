@@ -31,7 +31,10 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
         others = contents.response_sections(result, traces)
         others += charge.sections(result, runs)
         others += contents.mechanism_sections(result, traces)
-    sections = [first, *added, *contents.score_sections(result, predicted), *others]
+    fitted = result.scores.get("fitted", {})
+    sections = [first, *contents.feature_sections("Cell and model", fitted), *added]
+    sections += contents.feature_sections("Cell and model, on the other recording", predicted)
+    sections += [*contents.score_sections(result, predicted), *others]
     sections += [contents.parameter_section(result)]
     sections += posterior.sections(result, runs)
     sections += contents.record_sections(result, traces)
@@ -40,8 +43,8 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
     with atomic_path(Path(folder) / "fit.png") as scratch:
         scratch.write_bytes(drawn[main])
     tone, sentences = verdict(result, predicted)
-    title = _title(result)
-    write_page(path, title, sentences, sections, tone=tone, warnings=result.warnings, drawn=drawn)
+    warnings = [warning for warning in result.warnings if warning not in sentences]
+    write_page(path, _title(result), sentences, sections, tone=tone, warnings=warnings, drawn=drawn)
     return path
 
 

@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxfit.results.feature_text import feature_rows
+
 HEADINGS = ("Parameter", "Value", "Std. error", "Unit", "Bounds", "Trust")
 _SCORES = {
     "spikes_recorded": "Spikes recorded",
@@ -20,9 +22,9 @@ _SCORES = {
     "noise": "Noise in the data ({})",
 }
 _COLOURS = {
-    **dict.fromkeys(("converged", "good"), "#2e9e5b"),
+    **dict.fromkeys(("converged", "good", "within"), "#2e9e5b"),
     **dict.fromkeys(("interrupted", "loose"), "#c08a00"),
-    **dict.fromkeys(("not_converged", "undetermined", "at bound"), "#e0483c"),
+    **dict.fromkeys(("not_converged", "undetermined", "at bound", "misses"), "#e0483c"),
 }
 # A notebook folds away a table of more parameters than this.
 _UNFOLDED = 45
@@ -46,6 +48,13 @@ def parameter_rows(result: Any) -> list[tuple[str, ...]]:
 def headline(result: Any) -> str:
     status = result.status.replace("_", " ")
     return f"{result.model.name} by {result.method}: {status}. {result.message}"
+
+
+def bound_warning(names: Sequence[str]) -> str:
+    return (
+        f"At a bound: {', '.join(names)}. Widen them with --bounds if that is "
+        "plausible; otherwise they are making up for something that the model lacks."
+    )
 
 
 def as_text(result: Any) -> str:
@@ -83,6 +92,7 @@ def cell(value: Any) -> str:
 def as_html(result: Any) -> str:
     """Colours are set only where they suit light and dark themes alike."""
     rows, scores = parameter_rows(result), score_rows(result)
+    features = feature_rows(result.scores.get("fitted", {}))
     free = [row for row in rows if row[-1] != "fixed"]
     fixed = [row for row in rows if row[-1] == "fixed"]
     warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in result.warnings)
@@ -92,6 +102,7 @@ def as_html(result: Any) -> str:
         f"<p><strong>{html.escape(headline(result))}</strong></p>",
         f"<ul>{warnings}</ul>" * bool(warnings),
         "</div>",
+        _table(features) if features else "",
         _table(scores) * (len(scores) > 1),
         f"<details{' open' * (len(free) <= _UNFOLDED)}>",
         f"<summary>{len(free)} fitted parameter{'s' * (len(free) != 1)}</summary>",

@@ -60,6 +60,8 @@ def write(result: Any, directory: Path, overwrite: bool) -> Path:
         **{key: getattr(result, key) for key in (*_PLAIN[3:], *_LISTS)},
         "model": to_table(result.model),
         "recordings": recordings,
+        # Apart from the sweeps, in which earlier releases refuse a key that they do not know.
+        "sweep_numbers": [[sweep.number for sweep in one.sweeps] for one in result.recordings],
         "arrays": name,
     }
     with atomic_path(directory / name) as scratch:
@@ -82,6 +84,11 @@ def read(directory: Path) -> dict[str, Any]:
         content = (directory / index["arrays"]).read_bytes()
         with np.load(io.BytesIO(content), allow_pickle=False) as file:
             arrays = dict(file)
+        for table, numbers in zip(
+            index["recordings"], index.get("sweep_numbers", ()), strict=False
+        ):
+            for sweep, number in zip(table["sweeps"], numbers, strict=True):
+                sweep["number"] = None if number is None else int(number)
         return {
             **{key: index[key] for key in _PLAIN},
             **{key: tuple(index[key]) for key in _LISTS},
@@ -144,6 +151,8 @@ def _pack(recording: Recording, prefix: str, arrays: dict[str, np.ndarray]) -> d
         return value
 
     sweeps = [stored(f"{prefix}/{i}", _fields(one)) for i, one in enumerate(recording.sweeps)]
+    for sweep in sweeps:
+        del sweep["number"]
     return _fields(recording) | {"sweeps": sweeps}
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import pytest
 
 import jaxfit
 from jaxfit.cli.main import main
+from jaxfit.results.display import bound_warning
 
 
 @pytest.fixture
@@ -40,6 +42,8 @@ def test_fit_then_predict_then_simulate(run, tmp_path):
     scores = json.loads(out)
     assert (status, scores["gamma"]) == (0, pytest.approx(1))
     assert scores["rmse"] < 0.5
+    assert scores["measures"]["peak"]["within"]
+    assert scores["features"]["recorded"]["rheobase"] is None
     assert run("simulate --model fit --stimulus cell.csv --details --out all.csv")[0] == 0
     later, whole = jaxfit.read("later.csv").sweeps[0], jaxfit.read("all.csv").sweeps[0]
     np.testing.assert_allclose(later.voltage, whole.voltage[800:], atol=0.1)
@@ -49,6 +53,21 @@ def test_fit_then_predict_then_simulate(run, tmp_path):
     assert status == 2
     assert "--overwrite" in messages
     assert json.loads((tmp_path / "fit/result.json").read_text()) == index
+
+
+def test_a_fit_of_many_parameters_ends_in_a_short_summary(run, monkeypatch, hh_result):
+    model = jaxfit.load_model("hh")
+    pinned = [name for name, one in model.parameters.items() if one.free][:5]
+    model = model.with_values({name: model.parameters[name].at(0) for name in pinned})
+    warnings = (bound_warning(pinned),)
+    result = dataclasses.replace(hh_result, model=model, covariance=None, warnings=warnings)
+    monkeypatch.setattr("jaxfit.cli.fit.fit_into", lambda *_: result)
+    short = run("fit cell.csv --out fit")[2]
+    assert all(text in short for text in ("Spike peak", "converged", "and 2 more", "report.html"))
+    assert not any(name in short for name in result.free[3:])
+    assert len(short.splitlines()) < 24
+    full = run("fit cell.csv --out fit --parameters")[2]
+    assert all(name in full for name in result.free)
 
 
 def test_a_printed_model_is_a_model_file(run, tmp_path):

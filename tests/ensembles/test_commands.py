@@ -51,6 +51,25 @@ def test_a_batch_gives_one_table_and_a_report_for_each_cell(experiment):
     assert "2 of 3 cells converged" in (out / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_batch_gives_the_features_of_each_cell_beside_its_model(cell, tmp_path):
+    passive = cell.with_values({"k.g": 1e-9, "leak.g": 0.1}).with_free("leak.*")
+    steps = jaxfit.stimuli.steps([-0.1, 0.1], start=40, stop=200, duration=220, dt=0.2)
+    jaxfit.write_csv(jaxfit.simulate(passive, steps).to_recording(0.05), tmp_path / "a.csv")
+    jaxfit.save_model(passive, tmp_path / "passive.toml")
+    (tmp_path / "cells.csv").write_text("cell,file,misses\nb,none.csv,x\n<i>a,a.csv,y\n")
+    out = tmp_path / "out"
+    invoke("batch", tmp_path / "cells.csv", "--model", tmp_path / "passive.toml", "--out", out)
+    failed, row = table(out / "cells.csv")
+    # 0.1 mS/cm² over 10,000 µm² is 100 MΩ.
+    for source in ("recorded", "predicted"):
+        assert float(row[f"input_resistance_{source}"]) == pytest.approx(100, rel=0.01)
+        assert float(row[f"rest_{source}"]) == pytest.approx(-62, abs=0.05)
+        assert (row[f"rheobase_low_{source}"], row[f"rheobase_high_{source}"]) == ("0.1", "")
+    assert (row["misses"], row["manifest_misses"], failed["manifest_misses"]) == ("", "y", "x")
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("Input resistance (MΩ)", "over 100", "&lt;i&gt;a"))
+
+
 def test_a_batch_resumes_and_refuses_other_settings(experiment):
     folder, command = experiment
     kept = folder / "out" / "cells" / "control" / "result.json"

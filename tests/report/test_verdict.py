@@ -81,3 +81,12 @@ def test_a_notebook_shows_scores_and_parameters_as_text(family):
     assert "&lt;b&gt;mine&lt;/b&gt; by auto: converged" in shown
     assert "<img" not in shown
     assert all(f">{text}<" in shown for text in (*family.free, "Held out", "1 fixed"))
+
+
+@pytest.mark.parametrize(("error", "tone"), [(8.0, "doubtful"), (25.0, "bad")])
+def test_a_spike_of_the_wrong_shape_is_no_good_prediction(family, error, tone):
+    peak = {"recorded": 30.0, "predicted": 30 - error, "error": error, "limit": 5, "within": False}
+    found, sentences = verdict(family, GOOD | {"measures": {"peak": peak}})
+    assert found == tone
+    assert sentences[0].endswith("it is off in the spike peak.")
+    assert f"spike peak {30 - error} mV for the cell's 30.0" in " ".join(sentences)

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -49,7 +50,7 @@ def folder(family, tmp_path_factory):
 def test_the_report_has_every_part(folder, family):
     page = read(folder)
     assert page.headings == [
-        *("Data and fit", "Scores", "Spike shape", "f-I and I-V", "Residuals"),
+        *("Data and fit", "Cell and model", "Scores", "Spike shape", "f-I and I-V", "Residuals"),
         *("Currents and charge", "Channels"),
         *("Gating", "Parameters", "Sweeps", "History", "Provenance"),
     ]
@@ -126,7 +127,34 @@ def test_the_command_adds_a_prediction(family, tmp_path):
     done = CliRunner().invoke(app, [*command, "--predict", str(tmp_path / "other.csv")])
     assert done.exit_code == 0, done.exception
     page, expected = read(tmp_path), jaxfit.score(result.predict(other).window(60, 160))
-    assert page.headings[:3] == ["Data and fit", "Prediction", "Scores"]
+    assert page.headings[:5] == [
+        *("Data and fit", "Cell and model", "Prediction"),
+        *("Cell and model, on the other recording", "Scores"),
+    ]
     assert "interrupted" in page.text
     error = page.row("RMSE of all samples (mV)", 3)[-1]
     assert float(error) == pytest.approx(expected["rmse"], rel=0.01)
+
+
+def test_a_result_of_an_earlier_release_gets_a_report(tmp_path):
+    result = jaxfit.load(Path(__file__).parents[1] / "results" / "format_1")
+    assert "features" not in result.scores["fitted"]
+    page = read(write_report(result, tmp_path).parent)
+    assert "The model reproduces the recording down to its noise." in page.texts
+    assert "Cell and model" not in page.headings
+    assert "na.g" in result._repr_html_()
+
+
+def test_chosen_sweeps_keep_their_numbers(family, tmp_path):
+    chosen = family.recordings[0].select("1,3,4").select([0, 2]).window(5, 150)
+    scores = {"fitted": jaxfit.score(family.predict(chosen))}
+    dataclasses.replace(family, recordings=(chosen,), scores=scores, details={}).save(tmp_path)
+    loaded = jaxfit.load(tmp_path)
+    assert [one["number"] for one in loaded.scores["fitted"]["sweeps"]] == [1, 4]
+    page = read(write_report(loaded, tmp_path).parent)
+    assert [text for text in page.texts if text.startswith("sweep ")] == ["sweep 1", "sweep 4"]
+    captions = [text.get_text() for text in jaxfit.plot_fit(loaded).axes[0].texts]
+    assert [text[:7] for text in captions[:2]] == ["sweep 1", "sweep 4"]
+    # Earlier releases refuse a sweep with any other key.
+    stored = json.loads((tmp_path / "result.json").read_text())["recordings"][0]["sweeps"][0]
+    assert stored.keys() == {"dt", "current", "voltage", "start", "mask", "others", "holding"}
