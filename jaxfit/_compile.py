@@ -12,12 +12,19 @@ from jax.extend.core import find_top_trace
 Output = TypeVar("Output")
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Output]], Callable[..., Output]]:
-    """Compile a function, with the named arguments static. It then takes NumPy arrays too."""
+def compiled(
+    *static: str, brief: bool = False
+) -> Callable[[Callable[..., Output]], Callable[..., Output]]:
+    """Compile a function, with the named arguments static. It then takes NumPy arrays too.
+
+    A `brief` function runs for less time than XLA would spend on optimizing it.
+    """
 
     def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
         plain = jax.jit(function, static_argnames=static)
-        options = {"xla_cpu_prefer_vector_width": 512}
+        options = (
+            {"xla_backend_optimization_level": 0} if brief else {"xla_cpu_prefer_vector_width": 512}
+        )
         tuned = jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
@@ -41,8 +48,16 @@ def fused_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: 
     Left alone, XLA dispatches each operation of the body in turn, which costs several times the
     arithmetic of a neuron. Keep `step` elementwise: the fused form has no sort, scatter or solve.
     """
-    scan = functools.partial(jax.lax.scan, step)
+    return _fused(functools.partial(jax.lax.scan, step), carry)(carry, inputs)
+
+
+def fused_while(condition: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
+    """`lax.while_loop`, compiled like `fused_scan`."""
+    return _fused(functools.partial(jax.lax.while_loop, condition, step), carry)(carry)
+
+
+def _fused(loop: Callable[..., Any], carry: Any) -> Callable[..., Any]:
     # XLA aborts on an empty array in the fused form, as a model with no gates has.
     if jax.default_backend() != "cpu" or any(0 in jnp.shape(a) for a in jax.tree.leaves(carry)):
-        return scan(carry, inputs)
-    return xla_metadata_call(scan, xla_cpu_small_call="true", inlineable="false")(carry, inputs)
+        return loop
+    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")

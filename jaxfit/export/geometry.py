@@ -12,6 +12,8 @@ from jaxfit.models.compartment import Compartment
 from jaxfit.models.equations import Equations, value_vector
 from jaxfit.models.neuron import Neuron
 from jaxfit.simulation.inputs import starting_state
+from jaxfit.simulation.predict import state_names
+from jaxfit.simulation.steady import resting_state
 
 # In um2. On this much membrane, 1 nA is 1 uA/cm2 and 1 nF is 1 uF/cm2.
 UNIT_AREA = 1e5
@@ -42,6 +44,8 @@ class Cylinder(NamedTuple):
     # Per area, and keyed by their names in the model.
     channels: dict[str, AbstractChannel]
     pool: Pool | None
+    # By channel and gate. Empty if they all start settled at the initial voltage.
+    initial_gates: dict[tuple[str, str], float]
 
 
 def cylinders(model: Neuron) -> list[Cylinder]:
@@ -75,6 +79,12 @@ def cylinders(model: Neuron) -> list[Cylinder]:
                     float(pool.rest.value),
                     start[f"{compartment.name}_calcium"],
                 ),
+                {
+                    (prefix + one.name, gate.name): start[name]
+                    for one in compartment.channels
+                    for gate in one.gates
+                    if (name := f"{prefix}{one.name}.{gate.name}") in start
+                },
             )
         )
     return built
@@ -123,8 +133,14 @@ def _resistivity(model: Neuron, compartment: Compartment, diameter: float) -> fl
 
 
 def _start(model: Neuron) -> dict[str, float]:
-    equations = Equations(model, model.current_unit)
-    state = starting_state(model, equations, value_vector(model), np.zeros(len(equations.sites)))
+    """The state by name, without the gates if they are settled."""
+    equations, values = Equations(model, model.current_unit), value_vector(model)
+    holding = np.zeros(len(equations.sites))
+    state = starting_state(model, equations, values, holding)
     if not np.isfinite(state.core).all():
         raise InputError("The model has no finite state to start in; check its parameters.")
-    return dict(zip(equations.core_names, np.asarray(state.core).tolist(), strict=False))
+    named = state_names(equations, state)
+    settled = model.initial_voltage is not None or np.array_equal(
+        state.core, resting_state(equations, values, holding).core
+    )
+    return {name: named[name] for name in equations.core_names} if settled else named

@@ -37,7 +37,8 @@ class _Builder:
         self.name = identifier(model.name)[:24].rstrip("_")
         self.names = Names()
         nml = self.nml
-        self.document = nml.NeuroMLDocument(id=self._id("model"), notes=_notes(model))
+        parts = cylinders(model)
+        self.document = nml.NeuroMLDocument(id=self._id("model"), notes=_notes(model, parts))
         self.morphology = nml.Morphology(id="morphology")
         self.membrane = nml.MembraneProperties(
             spike_threshes=[nml.SpikeThresh(value=_SPIKE_THRESHOLD)]
@@ -51,7 +52,7 @@ class _Builder:
                 id=self._id("cell"), morphology=self.morphology, biophysical_properties=properties
             )
         )
-        for cylinder in cylinders(model):
+        for cylinder in parts:
             self._add_cylinder(cylinder)
         groups = self.morphology.segment_groups
         sections = [nml.Include(segment_groups=one.id) for one in groups if one.members]
@@ -235,10 +236,15 @@ class _Builder:
         return dynamics
 
 
-def _notes(model: Neuron) -> str:
+def _notes(model: Neuron, parts: list[Cylinder]) -> str:
     notes = [f"The model {model.name!a}, written by jaxfit {__version__}.", area_note(model)]
     if len(model.compartments) > 1:
         notes.append("Simulate each segment as one compartment: its resistivity sets its coupling.")
+    if any(part.initial_gates for part in parts):
+        notes.append(
+            "The cell does not rest, and NeuroML cannot state its gates' initial values: "
+            "let it settle before you stimulate it."
+        )
     if (electrode := model.with_values({}).electrode) is not None:
         notes.append(
             "The recording also holds the drop E across the electrode, which is not part of the "

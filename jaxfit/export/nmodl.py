@@ -37,9 +37,12 @@ def nmodl_files(model: Neuron) -> dict[str, str]:
     files, sections = {}, []
     for cylinder in cylinders(model):
         mechanisms = {}
+        initial_gates: dict[str, float] = {}
         for name, channel in cylinder.channels.items():
             suffix = suffixes.new(f"{prefix}_{name}")
-            files[f"{suffix}.mod"], mechanisms[suffix] = _channel(suffix, name, channel, cylinder)
+            text, mechanisms[suffix], gates = _channel(suffix, name, channel, cylinder)
+            files[f"{suffix}.mod"] = text
+            initial_gates |= gates
         if (pool := cylinder.pool) is not None:
             suffix = suffixes.new(f"{prefix}_{cylinder.name}_calcium")
             mechanisms[suffix] = [
@@ -49,7 +52,7 @@ def nmodl_files(model: Neuron) -> dict[str, str]:
                 _Setting("initial", pool.initial, "uM"),
             ]
             files[f"{suffix}.mod"] = _render("pool.mod", suffix=suffix, settings=mechanisms[suffix])
-        sections.append((cylinder, mechanisms))
+        sections.append((cylinder, mechanisms, initial_gates))
     electrode = model.with_values({}).electrode
     script = _render(
         "cell.py",
@@ -63,7 +66,8 @@ def nmodl_files(model: Neuron) -> dict[str, str]:
 
 def _channel(
     suffix: str, name: str, channel: AbstractChannel, cylinder: Cylinder
-) -> tuple[str, list[_Setting]]:
+) -> tuple[str, list[_Setting], dict[str, float]]:
+    """A mechanism's text, its parameters, and its gates' initial values by NEURON's names."""
     # NMODL keeps "D" and a state's name for its derivative.
     names = Names(["i", "calcium", *(f"D{gate.name}_gate" for gate in channel.gates)])
     spelling, settings = {"v": "v", "calcium": "calcium"}, []
@@ -112,7 +116,12 @@ def _channel(
         feeds_pool=pool is not None and channel.name in pool.sources,
         reads_pool=pool is not None and any("calcium" in f.variables for f in functions.values()),
     )
-    return text, settings
+    initial_gates = {
+        f"{written.state}_{suffix}": cylinder.initial_gates[name, gate.name]
+        for gate, written in zip(channel.gates, gates, strict=True)
+        if (name, gate.name) in cylinder.initial_gates
+    }
+    return text, settings, initial_gates
 
 
 def _render(template: str, **values: Any) -> str:

@@ -14,7 +14,7 @@ from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording
 from jaxfit.simulation.clamp_run import run_clamped
 from jaxfit.simulation.free_run import check_length, step_count
-from jaxfit.simulation.inputs import injected_currents, starting_state
+from jaxfit.simulation.inputs import injected_currents, starting_states
 from jaxfit.simulation.output import Simulation, describe
 from jaxfit.simulation.solver import Drive, Exponential, vector_field
 
@@ -34,10 +34,11 @@ def simulate(
 ) -> Simulation:
     """The model's response to a stimulus; differentiable in the model's values.
 
-    The response to a voltage command is the `current`; see docs/voltage-clamp.md.
+    A cell that fires at the holding level starts between two spikes, in a state that derivatives
+    treat as fixed. The response to a voltage command is the `current`; see docs/voltage-clamp.md.
 
     Args:
-        initial_voltage: Start here (mV) with settled gates, not at rest for the holding level.
+        initial_voltage: Start here (mV) with settled gates, not at rest or on the cell's cycle.
         step: The longest fixed step, in ms.
         tolerance: Adapt the step to this relative and absolute tolerance instead. A model with
             instantaneous gates adapts to 1e-9 unless it is given a tolerance or a solver.
@@ -58,14 +59,15 @@ def simulate(
         # An instantaneous gate makes the upstroke too abrupt for a fixed step.
         tolerance = 1e-9
     sweeps = []
-    for sweep in stimulus.sweeps:
-        injected, holding = injected_currents(equations, stimulus, sweep)
+    starts = starting_states(model, equations, values, stimulus, initial_voltage)
+    for sweep, start in zip(stimulus.sweeps, starts, strict=True):
+        injected, _ = injected_currents(equations, stimulus, sweep)
         parts = step_count(sweep.dt, step)
         pieces = parts if interpolate else 1
         states, solved = _integrate(
             equations,
             values,
-            starting_state(model, equations, values, holding, initial_voltage),
+            start,
             _ramped(injected, parts) if interpolate else injected,
             sweep.dt / pieces,
             parts // pieces,

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfit._compile import compiled
@@ -10,6 +11,7 @@ from jaxfit.simulation.steps import FOREVER, advance_core, advance_gates
 
 _LOWEST, _HIGHEST = -300.0, 150.0
 _GRID = 451
+_NUDGE = 1e-6
 
 
 def _settled(
@@ -69,3 +71,17 @@ def resting_state(equations: Equations, values: Array, injected: Array) -> State
     correction = drift(values, bracket[0]) / jnp.minimum(slopes[-1], -1e-12)
     voltage = bracket[0] - jnp.clip(correction, -1.0, 1.0)
     return _settled(equations, equations.coefficients(values), voltage, injected, 1)
+
+
+@compiled(brief=True)
+def field_jacobian(equations: Equations, values: Array, state: State, injected: Array) -> Array:
+    """The vector field's Jacobian by central differences, which compile faster than `jacfwd`."""
+    coefficients, point = equations.coefficients(values), jnp.concatenate(state)
+
+    def field(point: Array) -> Array:
+        state = State(*jnp.split(point, [len(equations.core_names)]))
+        return jnp.concatenate(equations.derivative(coefficients, state, injected))
+
+    nudges = _NUDGE * np.eye(len(point))
+    above, below = jnp.split(jax.vmap(field)(point + np.concatenate([nudges, -nudges])), 2)
+    return (above - below).T / (2 * _NUDGE)

@@ -18,7 +18,7 @@ from jaxfit.models.neuron import Neuron
 from jaxfit.models.special import bounded_exp, exprel
 from jaxfit.recordings import Recording, Sweep
 from jaxfit.simulation.free_run import check_length, step_count
-from jaxfit.simulation.inputs import injected_currents, starting_state
+from jaxfit.simulation.inputs import injected_currents, starting_states
 from jaxfit.simulation.output import SimulatedSweep, Simulation, describe
 from jaxfit.simulation.steps import advance_core
 
@@ -65,7 +65,7 @@ def simulate_noisy(
     Args:
         voltage_noise: σ in dV = ... + σ dW, in mV/√ms: one for all compartments, or by name.
         channel_counts: The number of channels of each named kind, whose gates then fluctuate.
-        initial_voltage: Start here (mV) with settled gates, not at rest for the holding level.
+        initial_voltage: Start here (mV) with settled gates, not at rest or on the cell's cycle.
         step: The longest step, in ms.
     """
     if stimulus.clamp != "current":
@@ -82,9 +82,8 @@ def simulate_noisy(
     gate_source = [equations.gate_names.index(name) for name in equations.gate_names]
     random = np.random.default_rng([seed, 1])
 
-    def run(sweep: Sweep) -> SimulatedSweep:
-        injected, holding = injected_currents(equations, stimulus, sweep)
-        state = starting_state(model, equations, values, holding, initial_voltage)
+    def run(sweep: Sweep, state: State) -> SimulatedSweep:
+        injected, _ = injected_currents(equations, stimulus, sweep)
         parts = step_count(sweep.dt, step)
         dt, kept = sweep.dt / parts, []
         bombardment = _Bombardment(model, synapses, dt, random)
@@ -101,9 +100,9 @@ def simulate_noisy(
         joined: Any = (np.concatenate(part)[: len(sweep)] for part in zip(*kept, strict=True))
         return describe(equations, values, State(*joined), stimulus.site, sweep.time)
 
-    return Simulation(
-        stimulus, tuple(map(run, stimulus.sweeps)), model.current_unit, equations.sites[0]
-    )
+    starts = starting_states(model, equations, values, stimulus, initial_voltage)
+    sweeps = tuple(map(run, stimulus.sweeps, starts))
+    return Simulation(stimulus, sweeps, model.current_unit, equations.sites[0])
 
 
 def noise_spans(

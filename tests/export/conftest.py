@@ -113,6 +113,16 @@ def spiking_soma():
     return jaxfit.load_model("soma").with_values(values)
 
 
+def pacemaker():
+    """It fires without current, with calcium and gates far from settled in two compartments."""
+    return branched().with_values({"pas.reversal": 20.0})
+
+
+@pytest.fixture(scope="session")
+def firing_case():
+    return Case(pacemaker(), stimuli.steps(0.5, start=100, stop=200, duration=300))
+
+
 class Case(NamedTuple):
     model: Neuron
     stimulus: jaxfit.Recording

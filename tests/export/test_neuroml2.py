@@ -11,6 +11,7 @@ import pytest
 from jaxfit.export.write import export_model
 from jaxfit.models.equations import Equations, State, value_vector
 from jaxfit.simulation.inputs import starting_state
+from jaxfit.simulation.predict import predict
 
 neuroml = pytest.importorskip("neuroml")
 etree = pytest.importorskip("lxml.etree")
@@ -162,3 +163,11 @@ def test_it_starts_where_jaxfit_does(case, written):
     assert found == pytest.approx(state.core[: len(found)].tolist())
     assert len(found) == len(state.core) - equations.has_electrode
     assert ascii(case.model.name) in cell.root.findtext("notes")
+
+
+def test_a_pacemaker_starts_between_spikes_and_its_notes_say_what_is_missing(firing_case, tmp_path):
+    (path,) = export_model(firing_case.model, tmp_path, "neuroml")
+    cell = Cell(path)
+    voltage = predict(*firing_case).voltage[0]
+    assert 1e3 * cell.value("initMembPotential", cell.segments[0]) == pytest.approx(voltage)
+    assert "let it settle" in cell.root.findtext("notes")

@@ -14,6 +14,7 @@ from jaxfit.models.equations import Equations, value_vector
 from jaxfit.recordings import stimuli
 from jaxfit.simulation.inputs import starting_state
 from jaxfit.simulation.predict import predict, state_names
+from jaxfit.simulation.simulate import simulate
 
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
 NRNIVMODL = shutil.which("nrnivmodl", path=PATH)
@@ -46,14 +47,29 @@ def crossings(voltage, dt, level=-20.0):
     return dt * (before + (level - voltage[before]) / (voltage[before + 1] - voltage[before]))
 
 
-def test_neuron_gives_the_same_spikes(case, tmp_path):
-    folder, sweep = tmp_path / "exported", case.stimulus.sweeps[0]
+def in_neuron(case, folder):
+    sweep = case.stimulus.sweeps[0]
     export_model(case.model, folder)
     run(NRNIVMODL, "-incflags", "-O0", folder=folder)
     np.save(folder / "current.npy", sweep.current)
     driver = Path(__file__).with_name("run_in_neuron.py")
-    run(sys.executable, driver, folder, sweep.dt, STEP, folder=tmp_path)
-    theirs = dict(np.load(folder / "response.npz"))
+    run(sys.executable, driver, folder, sweep.dt, STEP, folder=folder.parent)
+    return dict(np.load(folder / "response.npz"))
+
+
+def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path):
+    theirs = in_neuron(firing_case, tmp_path / "exported")["voltage"]
+    ours, dt = simulate(*firing_case).voltage, firing_case.stimulus.sweeps[0].dt
+    expected, found = crossings(ours, dt), crossings(theirs, dt)
+    assert len(found) == len(expected)
+    print(f"{len(found)} spikes, at most {np.abs(found - expected).max():.2g} ms apart")
+    assert expected[0] < 100
+    assert np.abs(found - expected).max() < 0.01
+
+
+def test_neuron_gives_the_same_spikes(case, tmp_path):
+    folder, sweep = tmp_path / "exported", case.stimulus.sweeps[0]
+    theirs = in_neuron(case, folder)
     ours = predict(case.model, case.stimulus, [rest(case.model)]).sweeps[0]
 
     expected, found = (crossings(v, sweep.dt) for v in (ours.voltage, theirs["voltage"]))
