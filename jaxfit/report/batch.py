@@ -14,10 +14,8 @@ from jaxfit.results.feature_text import feature_label, feature_value
 
 Rows = Sequence[Mapping[str, Any]]
 _FEATURE_TABLES = {
-    "Rest and steps": (
-        *("rest", "input_resistance", "sag", "rheobase"),
-        *("latency", "adaptation", "fi_slope", "max_rate"),
-    ),
+    "Below threshold": ("rest", "input_resistance", "sag"),
+    "Firing": ("rheobase", "latency", "adaptation", "fi_slope", "max_rate"),
     "Spike shape": ("threshold", "peak", "trough", "width"),
 }
 

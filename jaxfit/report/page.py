@@ -23,7 +23,7 @@ _CELL_TONES = {
     **dict.fromkeys(("loose", "interrupted", "not needed"), "doubtful"),
     **dict.fromkeys(("undetermined", "at bound", "not converged", "failed", "misses"), "bad"),
 }
-_NUMBER = re.compile(r"(over )?[-+−±]?[\d.,]+(e[-+]?\d+)?(%| mV)?|[–-]?")
+_NUMBER = re.compile(r"(over |-?[\d.]+ to )?[-+−±]?[\d.,]+(e[-+]?\d+)?(%| mV)?|[–-]?")
 
 
 def write_page(

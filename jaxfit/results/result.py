@@ -34,7 +34,7 @@ class Result:
     covariance: np.ndarray | None = None
     # For each sweep of each recording: the estimated state at its first sample, or None for rest.
     initial_states: tuple[Mapping[str, float] | None, ...] = ()
-    # "fitted" scores the free run on the data; "held_out" on data that the fit left out.
+    # "fitted" scores the free run on the data; "held_out" on any that the fit left out.
     scores: Mapping[str, Any] = field(default_factory=dict)
     # One entry for each stage of the fit.
     history: tuple[Mapping[str, Any], ...] = ()

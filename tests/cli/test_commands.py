@@ -64,7 +64,7 @@ def test_a_fit_of_many_parameters_ends_in_a_short_summary(run, monkeypatch, hh_r
     monkeypatch.setattr("jaxfit.cli.fit.fit_into", lambda *_: result)
     short = run("fit cell.csv --out fit")[2]
     assert all(text in short for text in ("Spike peak", "converged", "and 2 more", "report.html"))
-    assert not any(name in short for name in result.free[3:])
+    assert not set(result.free[3:]) & set(short.replace(",", " ").split())
     assert len(short.splitlines()) < 24
     full = run("fit cell.csv --out fit --parameters")[2]
     assert all(name in full for name in result.free)
