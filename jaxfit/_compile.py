@@ -42,22 +42,21 @@ def is_outermost() -> bool:
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
-def fused_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> Any:
-    """`lax.scan`, compiled as one kernel on a CPU.
+def fused(loop: Callable[..., Output], carry: Any, *inputs: Any) -> Output:
+    """Call a function that loops, compiled as one kernel on a CPU.
 
     Left alone, XLA dispatches each operation of the body in turn, which costs several times the
-    arithmetic of a neuron. Keep `step` elementwise: the fused form has no sort, scatter or solve.
+    arithmetic of a neuron. Keep the body elementwise: this form has no sort, scatter or solve.
     """
-    return _fused(functools.partial(jax.lax.scan, step), carry)(carry, inputs)
+    # XLA aborts on an empty array in the fused form, as a model with no gates has.
+    if jax.default_backend() != "cpu" or any(0 in jnp.shape(a) for a in jax.tree.leaves(carry)):
+        return loop(carry, *inputs)
+    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(carry, *inputs)
+
+
+def fused_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> Any:
+    return fused(functools.partial(jax.lax.scan, step), carry, inputs)
 
 
 def fused_while(condition: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
-    """`lax.while_loop`, compiled like `fused_scan`."""
-    return _fused(functools.partial(jax.lax.while_loop, condition, step), carry)(carry)
-
-
-def _fused(loop: Callable[..., Any], carry: Any) -> Callable[..., Any]:
-    # XLA aborts on an empty array in the fused form, as a model with no gates has.
-    if jax.default_backend() != "cpu" or any(0 in jnp.shape(a) for a in jax.tree.leaves(carry)):
-        return loop
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+    return fused(functools.partial(jax.lax.while_loop, condition, step), carry)

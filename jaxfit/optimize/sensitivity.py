@@ -72,17 +72,17 @@ def no_sensitivity(equations: Equations, signals: tuple[str, ...]) -> Sensitivit
     return Sensitivity(*(zero * len(names) for names in counts))
 
 
-def _gate_partials(
+def gate_partials(
     equations: Equations, values: Coefficients, core: Array, gates: Array, dt: Array
 ) -> list[Array]:
-    """Each new gate, then its derivatives by the old gate, voltage, calcium and its parameters."""
+    """Each new gate, then its derivatives by the old gate, voltage, calcium, dt and parameters."""
     v, calcium = jax.vmap(equations.gate_inputs, out_axes=1)(core)
     kinetics = [row[:, None] for row in values.kinetics]
 
-    def relax(gates: Array, v: Array, calcium: Array, *kinetics: Array) -> Array:
+    def relax(gates: Array, v: Array, calcium: Array, dt: Array, *kinetics: Array) -> Array:
         return relax_gates(equations, kinetics, gates, v, calcium, dt)
 
-    inputs = [gates.T, v, calcium, *(jnp.broadcast_to(row, v.shape) for row in kinetics)]
+    inputs = [gates.T, v, calcium, *(jnp.broadcast_to(row, v.shape) for row in (dt, *kinetics))]
     # Everything is elementwise, so one reverse pass gives every partial derivative.
     relaxed, pull_back = jax.vjp(relax, *inputs)
     distinct = np.array(equations.distinct_gates, dtype=int)
@@ -128,9 +128,9 @@ def differentiate(
     core = jnp.concatenate([start.core[None], path.core[:-1]])
     gates = jnp.concatenate([start.gates[None], path.gates[:-1]])
 
-    relaxed, *by_inputs = _gate_partials(equations, values, core, gates, steps.gate_dt)
+    relaxed, *by_inputs = gate_partials(equations, values, core, gates, steps.gate_dt)
     kept = survival(steps, setting)
-    by_gate, by_v, by_calcium, *by_kinetics = (kept * partial for partial in by_inputs)
+    by_gate, by_v, by_calcium, _, *by_kinetics = (kept * partial for partial in by_inputs)
     # An offset that pushes a gate out of [0, 1] is reflected, which turns its derivatives round.
     kicked = kept * relaxed + steps.kick * offsets.gates[np.array(distinct, dtype=int), None]
     felt = jnp.where((kicked < 0) | (kicked > 1), -1.0, 1.0)
