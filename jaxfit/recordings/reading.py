@@ -5,9 +5,11 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfit.errors import InputError
 from jaxfit.recordings import formats
@@ -16,6 +18,7 @@ from jaxfit.recordings.channels import Series
 from jaxfit.recordings.choosing import find_series
 from jaxfit.recordings.clamp import find_clamp
 from jaxfit.recordings.corrections import corrected
+from jaxfit.recordings.formats.objects import from_signals
 from jaxfit.recordings.options import Options
 from jaxfit.recordings.plausibility import resembles_membrane_potential
 from jaxfit.recordings.recording import Clamp, Recording
@@ -54,6 +57,20 @@ def read_stimulus(source: Any, **options: Any) -> Recording:
     """Read a stimulus, and the response too if the source has one. Options are those of `read`."""
     settings = Options.from_keywords(options)
     return _read(source, settings, require_stimulus=True, require_response=False)
+
+
+def read_arrays(
+    voltage: ArrayLike | None,
+    current: ArrayLike | None,
+    time: ArrayLike | None,
+    clamp: Clamp,
+    options: dict[str, Any],
+) -> Recording:
+    """What `Recording.from_arrays` does."""
+    for level in ("holding", "bias"):
+        if clamp == "current" and isinstance(options.get(level), Real):
+            options[level] = f"{options[level]} {options.get('current_unit') or 'nA'}"
+    return read_stimulus(from_signals(voltage, current, time, options), clamp=clamp, **options)
 
 
 def _read(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
+from pkgutil import resolve_name
 from typing import Any, Literal
 
 import numpy as np
@@ -142,13 +142,9 @@ class Recording:
         Give `dt` or `time`. Units are ms, mV and nA unless `time_unit`, `voltage_unit` or
         `current_unit` says otherwise. The other options are those of `read`.
         """
-        from jaxfit.recordings.formats.objects import from_signals
-        from jaxfit.recordings.reading import read_stimulus
-
-        for level in ("holding", "bias"):
-            if clamp == "current" and isinstance(options.get(level), Real):
-                options[level] = f"{options[level]} {options.get('current_unit') or 'nA'}"
-        return read_stimulus(from_signals(voltage, current, time, options), clamp=clamp, **options)
+        # Looked up by name, as each format is, because the readers import this module.
+        reader = resolve_name("jaxfit.recordings.reading:read_arrays")
+        return reader(voltage, current, time, clamp, options)
 
     def select(self, sweeps: str | int | Iterable[int]) -> "Recording":
         """Keep these sweeps, counted from 0: a list, or text such as "0,2-4".
