@@ -59,6 +59,10 @@ def claim_folder(out: Path, overwrite: bool) -> None:
             f"{out} already holds {taken[0]}. Choose another folder, or add --overwrite."
         )
     check_writable(out)
+    if taken:
+        from jaxfit.results.storage import check_vacant
+
+        check_vacant(out, overwrite=True)
 
 
 def fit_into(
