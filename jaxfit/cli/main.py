@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import sys
 from contextlib import suppress
@@ -14,7 +15,7 @@ from jaxfit._version import __version__
 from jaxfit.cli.batch import batch
 from jaxfit.cli.benchmark import benchmark
 from jaxfit.cli.compare import compare
-from jaxfit.cli.console import console, plain
+from jaxfit.cli.console import console, plain, warn
 from jaxfit.cli.convert import convert
 from jaxfit.cli.demo import demo
 from jaxfit.cli.design import design
@@ -84,7 +85,15 @@ def _keep_compiled_code() -> None:
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
+class _Warner(logging.Handler):
+    """Shows what the library logs as the commands' own warnings are shown."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
 def main() -> None:
+    logging.getLogger("jaxfit").handlers = [_Warner()]
     _keep_compiled_code()
     # Imports make a great many lasting objects, which the usual setting would walk many times.
     gc.set_threshold(100_000)

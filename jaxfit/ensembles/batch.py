@@ -24,6 +24,7 @@ from jaxfit.estimators.fit import fit
 from jaxfit.estimators.prepare import ModelSource, load_model
 from jaxfit.models.library import BUILT_IN
 from jaxfit.recordings import Recording, read
+from jaxfit.results import storage
 from jaxfit.results.result import Result
 
 Row = dict[str, Any]
@@ -97,7 +98,8 @@ def batch(
     with open_workers(scheduler) as workers:
         write_record(out / INDEX, {"cells": list(folders)})
         for name in folders if overwrite else ():
-            for stale in (RECORD, "result.json", "model.toml", "fit.png", "report.html"):
+            storage.remove(folders[name])
+            for stale in (RECORD, "fit.png", "report.html"):
                 (folders[name] / stale).unlink(missing_ok=True)
         for (cell, _), outcome in workers.run(_fit_cell, shared, jobs()):
             if isinstance(outcome, BaseException):

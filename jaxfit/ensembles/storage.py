@@ -12,13 +12,15 @@ from jaxfit.errors import InputError
 from jaxfit.results import storage
 
 INDEX, TABLE = "ensemble.json", "members.csv"
-_OUTPUTS = (INDEX, TABLE, storage.INDEX, "model.toml", "fit.png", "report.html")
+_BESIDE_RESULT = (INDEX, TABLE, "fit.png", "report.html")
+_OUTPUTS = (*_BESIDE_RESULT[:2], storage.INDEX, storage.MODEL, *_BESIDE_RESULT[2:])
 
 
 def check_resumable(folder: Path, fingerprint: str, overwrite: bool) -> bool:
     """Whether the folder holds part of this very run. Refuses one that holds anything else."""
     check_writable(folder)
     taken = [name for name in _OUTPUTS if (folder / name).exists()]
+    storage.check_vacant(folder, overwrite=True)
     if overwrite or not taken:
         return False
     index = read_record(folder / INDEX)
@@ -31,9 +33,10 @@ def check_resumable(folder: Path, fingerprint: str, overwrite: bool) -> bool:
 
 
 def clear(folder: Path) -> None:
+    storage.remove(folder)
     for path in [
         *(folder / "members").glob("[0-9]" * 5 + ".json"),
-        *map(folder.joinpath, _OUTPUTS),
+        *map(folder.joinpath, _BESIDE_RESULT),
     ]:
         if path.is_file():
             path.unlink()

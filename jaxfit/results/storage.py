@@ -1,17 +1,22 @@
 """A result on disk: `result.json`, and the arrays that it names in one `.npz` file.
 
 The arrays' file is named after its content and is written first, so a crash at any point leaves
-either the old result or the new one.
+either the old result or the new one. No file is replaced or deleted unless an earlier result
+wrote it and it is unchanged.
 """
 
 import dataclasses
 import hashlib
 import io
+import itertools
 import json
+import logging
 import math
+import os
 import re
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +29,8 @@ from jaxfit.models.toml_file import model_text
 from jaxfit.recordings import Recording, Sweep
 
 FORMAT_VERSION = 1
-INDEX = "result.json"
+INDEX, MODEL = "result.json", "model.toml"
+_FITTED_MODEL = re.compile(r"model(-fitted(-\d+)?)?\.toml")
 _ARRAYS_NAME = re.compile(r"arrays-[0-9a-f]{16}\.npz")
 _PLAIN = ("status", "method", "message", "scores", "provenance", "details")
 _LISTS = ("warnings", "history", "initial_states")
@@ -33,14 +39,68 @@ _LISTS = ("warnings", "history", "initial_states")
 def check_vacant(directory: Path, overwrite: bool) -> None:
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file; give a folder for the result.")
-    if (directory / INDEX).exists() and not overwrite:
+    if not os.path.lexists(directory / INDEX):
+        return
+    if not _is_index(directory / INDEX):
+        raise InputError(
+            f"{directory / INDEX} is not a jaxfit result, and is never overwritten. Move it, or "
+            "choose another folder."
+        )
+    if not overwrite:
         raise InputError(
             f"{directory} already holds a result. Choose another folder, or add --overwrite."
         )
 
 
+def remove(directory: Path) -> None:
+    """Delete the result in a folder, if there is one, and nothing else."""
+    if _is_index(directory / INDEX):
+        for path in (_own_model(directory), _own_arrays(directory), directory / INDEX):
+            if path:
+                path.unlink(missing_ok=True)
+
+
+def _is_index(path: Path) -> bool:
+    with suppress(InputError):
+        return "model" in read_index(path.parent)
+    # A damaged result is known by its beginning.
+    with suppress(OSError), path.open("rb") as file:
+        return bool(re.match(rb'\s*{\s*"format_version": *\d+,\s*"status"', file.read(200)))
+    return False
+
+
+def _own_model(directory: Path) -> Path | None:
+    """The model file that the folder's result wrote, unless someone has changed it since."""
+    with suppress(InputError, OSError, KeyError, TypeError, UnicodeError):
+        index = read_index(directory)
+        name = index.get("model_file", MODEL)
+        if _FITTED_MODEL.fullmatch(name):
+            written = model_text(from_table(index["model"]))
+            if (directory / name).read_text(encoding="utf-8") == written:
+                return directory / name
+    return None
+
+
+def _own_arrays(directory: Path) -> Path | None:
+    with suppress(InputError, KeyError, TypeError):
+        if _ARRAYS_NAME.fullmatch(name := read_index(directory)["arrays"]):
+            return directory / name
+    return None
+
+
+def _vacant_model_name(directory: Path, replaced: Path | None) -> str:
+    numbered = (f"model-fitted-{number}.toml" for number in itertools.count(2))
+    return next(
+        name
+        for name in itertools.chain((MODEL, "model-fitted.toml"), numbered)
+        if directory / name == replaced or not os.path.lexists(directory / name)
+    )
+
+
 def write(result: Any, directory: Path, overwrite: bool) -> Path:
     check_vacant(directory, overwrite)
+    old_model, old_arrays = _own_model(directory), _own_arrays(directory)
+    model_file = _vacant_model_name(directory, old_model)
     arrays = {f"arrays/{name}": np.asarray(array) for name, array in result.arrays.items()}
     if result.covariance is not None:
         arrays["covariance"] = result.covariance
@@ -63,14 +123,22 @@ def write(result: Any, directory: Path, overwrite: bool) -> Path:
         # Apart from the sweeps, in which earlier releases refuse a key that they do not know.
         "sweep_numbers": [[sweep.number for sweep in one.sweeps] for one in result.recordings],
         "arrays": name,
+        "model_file": model_file,
     }
     with atomic_path(directory / name) as scratch:
         scratch.write_bytes(buffer.getbuffer())
+    # Before the index goes, which is all that shows whose it is.
+    if old_model:
+        old_model.unlink()
     write_text(directory / INDEX, strict_json(index) + "\n")
-    write_text(directory / "model.toml", model_text(result.model))
-    for path in directory.iterdir():
-        if _ARRAYS_NAME.fullmatch(path.name) and path.name != name:
-            path.unlink()
+    write_text(directory / model_file, model_text(result.model))
+    if old_arrays and old_arrays.name != name:
+        old_arrays.unlink(missing_ok=True)
+    if model_file != MODEL:
+        logging.getLogger(__name__).warning(
+            f"{directory / MODEL} is not as a result wrote it, so it was kept. The fitted model "
+            f"is in {model_file}."
+        )
     return directory
 
 

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import jaxfit
 from jaxfit import InputError
 from jaxfit.models.description import to_table
+from jaxfit.results import storage
 
 
 def test_a_result_comes_back_whole(hh_result, tmp_path):
@@ -64,3 +66,40 @@ def test_damage_is_reported(hh_result, tmp_path, pattern, damage, message):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(InputError, match=message):
         jaxfit.load(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return jaxfit.load(Path(__file__).parent / "format_1")
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_files_that_it_did_not_write_are_kept(stored, tmp_path, caplog, overwrite):
+    mine = dict.fromkeys(("model.toml", f"arrays-{'0' * 16}.npz"), "mine")
+    for name, text in mine.items():
+        (tmp_path / name).write_text(text)
+    stored.save(tmp_path, overwrite=overwrite)
+    changed = dataclasses.replace(stored, model=stored.model.with_values({"na.g": 99.0}))
+    changed.save(tmp_path, overwrite=True)
+    assert {name: (tmp_path / name).read_text() for name in mine} == mine
+    assert jaxfit.load_model(tmp_path / "model-fitted.toml").values["na.g"] == 99
+    assert len(list(tmp_path.glob("*.toml"))) == 2
+    assert "model-fitted.toml" in caplog.text
+
+
+def test_a_saved_model_is_replaced_until_someone_edits_it(stored, tmp_path):
+    shutil.copytree(Path(__file__).parent / "format_1", tmp_path, dirs_exist_ok=True)
+    changed = dataclasses.replace(stored, model=stored.model.with_values({"na.g": 99.0}))
+    path = changed.save(tmp_path, overwrite=True) / "model.toml"
+    assert jaxfit.load_model(path).values["na.g"] == 99
+    path.write_text(edited := "# A note\n" + path.read_text())
+    stored.save(tmp_path, overwrite=True)
+    storage.remove(tmp_path)
+    assert {each.name: each.read_text() for each in tmp_path.iterdir()} == {"model.toml": edited}
+
+
+def test_an_index_of_another_program_is_never_replaced(stored, tmp_path):
+    (tmp_path / "result.json").write_text('{"accuracy": 1}')
+    with pytest.raises(InputError, match="not a jaxfit result"):
+        stored.save(tmp_path, overwrite=True)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ['{"accuracy": 1}']
