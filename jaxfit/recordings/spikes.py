@@ -20,6 +20,11 @@ _LONGEST_RISE, _LONGEST_FALL = 15.0, 50.0
 _SMALLEST_HEIGHT = 10.0
 # Above this height (mV) little but a spike rises and falls so quickly.
 _LARGE_HEIGHT = 45.0
+_LONGEST_ARTEFACT = 0.7
+# In spikes, and the ms between them.
+_SHORTEST_TRAIN, _SLOWEST_TRAIN = 6, 10.0
+_BROAD_HEIGHT, _BROAD_DURATIONS = 60.0, (10.0, 100.0)
+_BROAD_RESOLUTION, _BROAD_SLOWING = 0.5, 5
 _PEAKS_AT_ONCE = 2000
 
 
@@ -44,7 +49,9 @@ def find_spikes(voltage: ArrayLike, dt: float) -> Indices:
     if len(peaks):
         groups = np.array_split(peaks, 1 + len(peaks) // _PEAKS_AT_ONCE)
         parts = zip(*(_measure(coarse, group, step) for group in groups), strict=True)
-        peaks = peaks[_are_spikes(_Shapes(*map(np.concatenate, parts)), coarse, noise)]
+        shapes = _Shapes(*map(np.concatenate, parts))
+        peaks = peaks[_are_spikes(shapes, step * peaks.astype(float), coarse, noise)]
+    peaks = np.union1d(peaks, _broad_spikes(coarse, step, peaks))
     nearby = np.clip(peaks[:, None] * width + np.arange(-width, 2 * width), 0, len(trace) - 1)
     return nearby[np.arange(len(peaks)), trace[nearby].argmax(axis=1)]
 
@@ -110,6 +117,14 @@ class _Shapes(NamedTuple):
     # The standard deviation of the surroundings, apart from spikes.
     spread: Samples
     is_active: NDArray[np.bool_]
+    ends_pulse: NDArray[np.bool_]
+
+
+def _samples_to(side: Samples, level: Samples) -> Samples:
+    """How far along each row it first falls to its level, between samples."""
+    each, below = np.arange(len(side)), np.maximum(np.argmax(side <= level[:, None], axis=1), 1)
+    high, low = side[each, below - 1], side[each, below]
+    return np.maximum(below - (level - low) / np.maximum(high - low, 1e-12), 1e-3)
 
 
 def _measure(voltage: Samples, peaks: Indices, dt: float) -> _Shapes:
@@ -122,10 +137,7 @@ def _measure(voltage: Samples, peaks: Indices, dt: float) -> _Shapes:
 
     def time_to(side: Samples, share: float) -> Samples:
         """The time from the peak until a share of the height is lost."""
-        level = top - share * height
-        below = np.maximum(np.argmax(side <= level[:, None], axis=1), 1)
-        high, low = side[each, below - 1], side[each, below]
-        return dt * np.maximum(below - (level - low) / np.maximum(high - low, 1e-12), 1e-3)
+        return dt * _samples_to(side, top - share * height)
 
     up, down = time_to(before, 0.5), time_to(after, 0.5)
     gains = before[:, :-1] - before[:, 1:]
@@ -143,6 +155,14 @@ def _measure(voltage: Samples, peaks: Indices, dt: float) -> _Shapes:
     first, early, late = (time_to(after, share) / down for share in (0.05, 0.25, 0.75))
     decays = (first < 0.15) & (early < 0.48) & (late > 1.6)
     is_too_fast_for_passive = (down < 1) | ((height >= _LARGE_HEIGHT) & (up < 0.5))
+    # When a pulse ends, a balanced bridge throws the voltage up at once, and then it stays lower.
+    ms = max(1, round(1 / dt))
+    earlier, later = before[:, ms // 2 : 2 * ms + 1], after[:, 3 * ms : 15 * ms + 1]
+    ends_pulse = (
+        (height < _LARGE_HEIGHT) & (time_to(before, 0.9) < 0.25) & (up + down < _LONGEST_ARTEFACT)
+    )
+    if later.size:
+        ends_pulse &= later.max(axis=1) < earlier.min(axis=1)
     return _Shapes(
         top,
         height,
@@ -152,6 +172,7 @@ def _measure(voltage: Samples, peaks: Indices, dt: float) -> _Shapes:
         np.median(np.abs(gains[:, ::2]), axis=1),
         _spread(rows[:, ::4]),
         runs_to_peak & ~drops_at_once & (is_too_fast_for_passive | ~decays),
+        ends_pulse,
     )
 
 
@@ -161,21 +182,102 @@ def _spread(rows: Samples) -> Samples:
     return ordered[..., rows.shape[-1] // 2] - ordered[..., int(0.16 * rows.shape[-1])]
 
 
-def _are_spikes(shapes: _Shapes, voltage: Samples, noise: float) -> NDArray[np.bool_]:
-    top, height, duration, onset, gain, usual_gain, spread, is_active = shapes
+def _are_spikes(
+    shapes: _Shapes, times: Samples, voltage: Samples, noise: float
+) -> NDArray[np.bool_]:
+    top, height, duration, onset, gain, usual_gain, spread, is_active, ends_pulse = shapes
     overview = voltage[:: 1 + len(voltage) // 2000]
     # Small spikes are narrow and broad spikes are tall. A synaptic potential is neither.
     is_brief = (duration >= _BRIEFEST) & (duration <= height / 3) & (height >= _smallest(noise))
+    is_brief &= ~ends_pulse
     possible = is_active & is_brief
+    in_train = _in_fast_train(times, height, duration, is_brief, is_active)
     # A noisy stimulus makes peaks too, but none much steeper or taller than its other swings.
     stands_out = (gain >= 8 * usual_gain) | (height >= 9 * np.maximum(spread, _spread(overview)))
     is_smooth = gain >= 10 * noise
     is_sharp = stands_out | (is_smooth & (duration <= height / 8))
     large = possible & (height >= _LARGE_HEIGHT) & (stands_out | is_smooth)
     if not large.any():
-        return possible & is_sharp & (top - 0.6 * height >= np.percentile(overview, 70))
+        return in_train | (
+            possible & is_sharp & (top - 0.6 * height >= np.percentile(overview, 70))
+        )
     # The large spikes show this cell's threshold, and how far above it a spike goes.
     threshold = np.percentile(onset[large], 25)
     halfway = (threshold + np.median(top[large])) / 2
     overshoots = is_brief & (top >= max(halfway, threshold + 2 * _SMALLEST_HEIGHT))
-    return large | overshoots | (possible & is_sharp & (top >= threshold + _SMALLEST_HEIGHT))
+    is_small_spike = (in_train | (possible & is_sharp)) & (top >= threshold + _SMALLEST_HEIGHT)
+    # A spike broadens as it shrinks, so a lesser and much narrower peak is the electrode's.
+    tallest = large & (height >= 0.75 * np.percentile(height[large], 75))
+    is_artefact = ~tallest & (duration < min(0.45 * np.min(duration[tallest]), _LONGEST_ARTEFACT))
+    return (large | overshoots | is_small_spike) & ~is_artefact
+
+
+def _in_fast_train(
+    times: Samples,
+    height: Samples,
+    duration: Samples,
+    is_brief: NDArray[np.bool_],
+    is_active: NDArray[np.bool_],
+) -> NDArray[np.bool_]:
+    """Spikes so close that none stands out from its surroundings, which are the other spikes."""
+    found, in_train = (
+        np.flatnonzero(is_brief & (duration <= height / 8)),
+        np.zeros(len(times), bool),
+    )
+    if len(found) < _SHORTEST_TRAIN:
+        return in_train
+    runs = sliding_window_view(found, _SHORTEST_TRAIN)
+    intervals = np.diff(times[runs])
+    is_train = (
+        (intervals.max(axis=1) <= np.minimum(1.5 * intervals.min(axis=1), _SLOWEST_TRAIN))
+        & (height[runs].max(axis=1) <= 1.5 * height[runs].min(axis=1))
+        # A sine wave is as wide as its troughs.
+        & (np.median(duration[runs], axis=1) <= 0.45 * np.median(intervals, axis=1))
+        & (is_active[runs].mean(axis=1) > 0.7)
+    )
+    in_train[runs[is_train]] = True
+    return in_train
+
+
+def _broad_spikes(voltage: Samples, dt: float, narrow: Indices) -> Indices:
+    """Tall spikes of tens of ms, as of calcium, found by their gathering rise."""
+    none = np.empty(0, np.intp)
+    width = max(1, round(_BROAD_RESOLUTION / dt))
+    if not np.ptp(voltage) >= _BROAD_HEIGHT or len(voltage) * dt < 30:
+        return none
+    slow, step = _blocks(voltage, width).mean(axis=1), width * dt
+    # The same search, with time running faster.
+    peaks = _prominent_peaks(slow, step / _BROAD_SLOWING, _BROAD_HEIGHT)
+    peaks = peaks[~_any_between(narrow, (peaks - 2) * width, (peaks + 3) * width)]
+    if not len(peaks):
+        return none
+    back, ahead = (
+        max(4, round(_BROAD_SLOWING * side / step)) for side in (_LONGEST_RISE, _LONGEST_FALL)
+    )
+    rows = _around(slow, peaks, back, ahead)
+    before, after, top = rows[:, back::-1], rows[:, back:], rows[:, back]
+    rise = _depth(before, ties_end=True)
+    height = np.minimum(rise, _depth(after, ties_end=False))
+    foot, low, middle = (
+        step * _samples_to(before, top - share * rise) for share in (0.95, 0.75, 0.55)
+    )
+    up, down = (step * _samples_to(side, top - height / 2) for side in (before, after))
+    is_spike = (
+        (height >= _BROAD_HEIGHT)
+        & (up + down >= _BROAD_DURATIONS[0])
+        & (up + down <= _BROAD_DURATIONS[1])
+        # A passive membrane rises fastest at first.
+        & (foot - low >= 1.25 * (low - middle))
+        # Unlike the swings of a noisy or periodic stimulus, it stands alone.
+        & (height >= 8 * _spread(slow[:: 1 + len(slow) // 2000]))
+        & (top - 0.6 * height >= np.median(slow))
+        & ~_any_between(narrow, peaks * width - foot / dt, peaks * width + down / dt)
+    )
+    nearby = np.clip(
+        peaks[is_spike, None] * width + np.arange(-width, 2 * width), 0, len(voltage) - 1
+    )
+    return nearby[np.arange(len(nearby)), voltage[nearby].argmax(axis=1)]
+
+
+def _any_between(peaks: Indices, starts: ArrayLike, ends: ArrayLike) -> NDArray[np.bool_]:
+    return np.searchsorted(peaks, ends) > np.searchsorted(peaks, starts)
