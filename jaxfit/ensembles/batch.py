@@ -24,6 +24,7 @@ from jaxfit.estimators.fit import fit
 from jaxfit.estimators.prepare import ModelSource, load_model
 from jaxfit.models.library import BUILT_IN
 from jaxfit.recordings import Recording, read
+from jaxfit.recordings.formats import recordings_in
 from jaxfit.results import storage
 from jaxfit.results.result import Result
 
@@ -162,6 +163,8 @@ def _check_folder(out: Path, cells: Path, overwrite: bool) -> None:
 
 def _contents(cell: Cell) -> list[Any]:
     def content(value: Any) -> Any:
+        if isinstance(value, Path) and value.is_dir():
+            return {path.name: content(path) for path in recordings_in(value)}
         if not (isinstance(value, str | os.PathLike) and os.path.isfile(value)):
             return value
         try:

@@ -1,5 +1,6 @@
 """Models as TOML files."""
 
+import logging
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from jaxfit._files import PathLike, write_text
 from jaxfit.errors import InputError
 from jaxfit.models.description import from_table, to_table
 from jaxfit.models.neuron import Neuron
-from jaxfit.recordings.decoding import read_text
+from jaxfit.recordings.decoding import decode_file
 
 MAX_BYTES = 1_000_000
 
@@ -19,11 +20,14 @@ def read_model(path: PathLike) -> Neuron:
     path = Path(path)
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over 1 MB, too large for a model; give a TOML model file.")
-    text = read_text(path)
+    decoded = decode_file(path)
     try:
-        return parse_model(text, path.stem)
+        model = parse_model(decoded.text, path.stem)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if doubt := decoded.doubt(name for name in (model.name, *model.values) if name != path.stem):
+        logging.getLogger(__name__).warning(f"{path}: {doubt}")
+    return model
 
 
 def parse_model(text: str, default_name: str = "model") -> Neuron:

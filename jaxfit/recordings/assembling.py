@@ -8,6 +8,8 @@ from jaxfit.errors import InputError
 from jaxfit.recordings import sampling
 from jaxfit.recordings.channels import Channel, Series, Trace
 from jaxfit.recordings.choosing import choose_response, choose_stimulus
+from jaxfit.recordings.commands import steady_offsets
+from jaxfit.recordings.corrections import with_bias
 from jaxfit.recordings.options import Options
 from jaxfit.recordings.plausibility import check_current_scale, unit_of
 from jaxfit.recordings.recording import Clamp, Recording, Samples, Sweep
@@ -26,14 +28,17 @@ class Assembler:
     supplied: Series | None
     clamp: Clamp
     options: Options
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
+    # The channels to use. Those not given are chosen, and are found here afterwards.
+    response: Channel | None = None
+    stimulus: Channel | None = None
     # Whether the stimulus went through an amplifier's input, so that it may carry transients.
     stimulus_is_measured: bool = False
     _bases: set[str] = field(default_factory=set)
 
     def build(self, *, has_response: bool) -> Recording:
-        response = None
-        if has_response:
+        response = self.response
+        if has_response and response is None:
             wanted = other_quantity(self.clamp)
             response = choose_response(self.series, wanted, self.options, self.notes)
             if response is None:
@@ -42,9 +47,24 @@ class Assembler:
                     "Check --clamp, or choose one with --response-channel and set "
                     f"--{wanted}-unit: {self.series.list_channels()}."
                 )
+        self.response = response
         if self.options.steps is not None and response is not None:
-            return self._with_steps(response)
-        return self._with_channels(response)
+            return self._with_bias(self._with_steps(response))
+        return self._with_bias(self._with_channels(response))
+
+    def _with_bias(self, recording: Recording) -> Recording:
+        """Add the steady current that the file records beside each voltage."""
+        traces = self.response.traces if self.response and recording.stimulus_source else []
+        biases = np.repeat([trace.bias for trace in traces], self.options.split or 1)
+        is_users = self.options.bias is not None and (self.supplied or self.options.steps)
+        if not biases.any() or is_users or self.clamp != "current":
+            return recording
+        self.notes.append(
+            f"The file's bias current (up to {max(biases, key=abs):.3g} nA) is added to the "
+            "stimulus."
+        )
+        sweeps = map(with_bias, recording.sweeps, biases)
+        return replace(recording, sweeps=tuple(sweeps))
 
     def _with_steps(self, response: Channel) -> Recording:
         traces = self._timed(self._convert(response), [])
@@ -59,10 +79,13 @@ class Assembler:
 
     def _with_channels(self, response: Channel | None) -> Recording:
         home, paired = (self.supplied, None) if self.supplied else (self.series, response)
-        command, measured = choose_stimulus(home, self.clamp, paired, self.options, self.notes)
+        if self.stimulus is None:
+            command, measured = choose_stimulus(home, self.clamp, paired, self.options, self.notes)
+        else:
+            command, measured = None, self.stimulus
         responses = self._convert(response) if response else []
         stimulus, stimuli = self._prefer_command(command, measured)
-        lead = response or stimulus
+        self.stimulus, lead = stimulus, response or stimulus
         if lead is None:
             raise InputError(
                 f"It has no {self.clamp} channel, which is the stimulus in {self.clamp} clamp. "
@@ -100,7 +123,7 @@ class Assembler:
                 )
             return command, commands
         measurements = self._convert(measured)
-        offsets = _offsets(commands, measurements)
+        offsets = steady_offsets(commands, measurements, self.clamp)
         if offsets is None:
             self.notes.append(
                 f"The command {command} differs from the measured {measured}, so the measured "
@@ -211,23 +234,3 @@ class Assembler:
             stimulus_source=stimulus_source,
             junction_potential=self.series.junction_potential,
         )
-
-
-def _offsets(commands: list[Trace], measurements: list[Trace]) -> Samples | None:
-    """Each sweep's steady difference between measurement and command, if they otherwise agree."""
-    if [len(trace.values) for trace in commands] != [len(trace.values) for trace in measurements]:
-        return None
-    span = max(trace.values.max() for trace in commands) - min(t.values.min() for t in commands)
-    offsets = []
-    for command, measurement in zip(commands, measurements, strict=True):
-        difference = measurement.values - command.values
-        offset = np.median(difference)
-        # Judged where the command is away from its start too, however briefly that is.
-        away = np.abs(command.values - command.values[0]) > 0.1 * span
-        noise = np.median(np.abs(np.diff(measurement.values)))
-        errors = [np.percentile(np.abs(difference - offset), 95) - 4 * noise]
-        errors += [abs(np.median(difference[away]) - offset)] if away.any() else []
-        if not max(errors) <= 0.1 * span:
-            return None
-        offsets.append(offset)
-    return np.array(offsets)

@@ -1,6 +1,7 @@
 """What a format's reader returns: the signals as stored, before any is chosen or converted."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ class Trace:
     # The step level that heads this trace's column, as written.
     level: str | None = None
     mask: NDArray[np.bool_] | None = None
+    # Of a voltage: the steady nA that the amplifier injected besides the stimulus.
+    bias: float = 0.0
 
 
 @dataclass(eq=False)
@@ -68,6 +71,19 @@ class Channel:
         return f"{self.name} ({self.unit_text or 'no unit'})"
 
 
+@dataclass(frozen=True)
+class SweepLabel:
+    """What a source says of one sweep."""
+
+    number: int | None = None
+    protocol: str = ""
+    files: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        numbered = "" if self.number is None else f"number {self.number}"
+        return " + ".join(self.files) or ", ".join(filter(None, (numbered, self.protocol)))
+
+
 @dataclass(eq=False)
 class Series:
     """Channels recorded together. A file holds one, or one per protocol, electrode or sheet."""
@@ -76,11 +92,34 @@ class Series:
     name: str = ""
     # Only where the file says so.
     clamp: Clamp | None = None
+    # Whether that is the user's word, as in a CSV that jaxfit wrote, which no signal overrules.
+    clamp_is_certain: bool = False
     # In mV, already subtracted from the voltages.
     junction_potential: float = 0.0
     # Why a stimulus that the file refers to is not among the channels.
     missing_stimulus: str = ""
     warnings: list[str] = field(default_factory=list)
+    # One for each sweep, or none.
+    labels: list[SweepLabel] = field(default_factory=list)
+    # Other accounts of the stimulus, tried only if the response does not answer the usual one.
+    spares: list[Channel] = field(default_factory=list)
+    # The files of a folder, or those that a file refers to.
+    files: list[Path] = field(default_factory=list)
+    # Whether the `stimulus` option named a file that the format's reader has already played.
+    has_played_stimulus: bool = False
+
+    @property
+    def protocols(self) -> list[str]:
+        return list(dict.fromkeys(label.protocol for label in self.labels if label.protocol))
+
+    def of_protocol(self, protocol: str) -> "Series":
+        kept = [index for index, label in enumerate(self.labels) if label.protocol == protocol]
+        channels, spares = (
+            [replace(each, traces=[each.traces[index] for index in kept]) for each in group]
+            for group in (self.channels, self.spares)
+        )
+        labels, name = [self.labels[index] for index in kept], f"{self.name}/{protocol}"
+        return replace(self, channels=channels, spares=spares, labels=labels, name=name)
 
     def list_channels(self) -> str:
         listed = [f"{index} = {channel}" for index, channel in enumerate(self.channels[:24])]

@@ -10,12 +10,29 @@ from jaxfit.recordings.plausibility import is_within_reach, resembles_membrane_p
 
 def find_series(all_series: list[Series], options: Options) -> Series:
     if options.series is not None:
-        return all_series[_position("series", options.series, [s.name for s in all_series])]
+        return _named_series(all_series, str(options.series).strip(), options)
     fitting = [each for each in all_series if options.clamp and each.clamp == options.clamp]
     if len(fitting or all_series) == 1:
         return (fitting or all_series)[0]
     listed = "; ".join(f"{index} = {each.name}" for index, each in enumerate(all_series[:40]))
     raise InputError(f"It holds {len(all_series)} series. Choose one with --series: {listed}.")
+
+
+def _named_series(all_series: list[Series], wanted: str, options: Options) -> Series:
+    """By number or name, or by the end of a name such as "electrode/current clamp/Ramp"."""
+    names = [each.name for each in all_series]
+    if wanted.isdecimal() or wanted.casefold() in map(str.casefold, names):
+        return all_series[_position("series", wanted, names)]
+    offered = all_series + [one.of_protocol(name) for one in all_series for name in one.protocols]
+    found = [one for one in offered if f"/{one.name}".casefold().endswith(f"/{wanted}".casefold())]
+    found = [each for each in found if each.clamp == options.clamp] or found
+    if not found:
+        endings = [each.name.rpartition("/")[2] for each in offered[len(names) :]]
+        raise unknown_name("series", wanted, names + endings)
+    if len(found) > 1:
+        listed = [f"{offered.index(s)} = {s.name}" if s in all_series else s.name for s in found]
+        raise InputError(f"{len(found)} series are named {wanted!r}. Choose: {'; '.join(listed)}.")
+    return found[0]
 
 
 def find_channel(series: Series, wanted: str | int) -> Channel:
@@ -127,10 +144,11 @@ def choose_stimulus(
         return command, None
     if found and not (command and not is_within_reach(found[0], options)):
         return command, found[0]
-    if command is not None:
-        return command, None
     taken = response.traces if response else []
     spare = [each for each in series.channels if each.is_unlabelled and each.traces[0] not in taken]
+    # A file that is only a stimulus has it as its signal, whatever level its outputs held.
+    if command is not None and (command.varies or response is not None or not spare):
+        return command, None
     if len(spare) > 1 and response is not None:
         raise _ambiguous(series, "unlabelled columns", "--stimulus-channel")
     return None, _as_sweeps(spare, quantity, notes)

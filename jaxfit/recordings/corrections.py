@@ -51,11 +51,15 @@ def _with_levels(recording: Recording, options: Options) -> Recording:
     for sweep in recording.sweeps:
         if holding is not None:
             sweep = replace(sweep, holding=holding)
-        if bias and sweep.current is not None:
-            level = None if sweep.holding is None else sweep.holding + bias
-            sweep = replace(sweep, current=sweep.current + bias, holding=level)
-        sweeps.append(sweep)
+        sweeps.append(with_bias(sweep, bias) if bias else sweep)
     return replace(recording, sweeps=tuple(sweeps))
+
+
+def with_bias(sweep: Sweep, bias: float) -> Sweep:
+    if sweep.current is None:
+        return sweep
+    holding = None if sweep.holding is None else sweep.holding + float(bias)
+    return replace(sweep, current=sweep.current + bias, holding=holding)
 
 
 def _with_junction_potential(

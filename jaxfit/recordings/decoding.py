@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxfit._files import PathLike
 from jaxfit.errors import InputError
@@ -28,14 +30,35 @@ _MICRO_SIGNS = (
 )
 
 
+class Decoded(NamedTuple):
+    text: str
+    # The legacy code page that was guessed; None for Unicode, which needs no guess.
+    code_page: str | None
+
+    def doubt(self, names: Iterable[str]) -> str | None:
+        """A warning, if any of these names from the text depends on the guess."""
+        # The micro sign is what the guess goes by.
+        unsure = [name for name in names if not re.sub("[µμ]", "", name).isascii()]
+        if not (self.code_page and unsure):
+            return None
+        return (
+            f"It is not Unicode, so its code page was guessed ({self.code_page}), which gives the "
+            f"name {unsure[0]!r}. If that is wrong, save it as UTF-8."
+        )
+
+
 def read_text(path: PathLike) -> str:
     """A text file's content, with "\\n" line ends and no byte-order mark."""
+    return decode_file(path).text
+
+
+def decode_file(path: PathLike) -> Decoded:
     check_file(Path(path))
     data = Path(path).read_bytes()
     if not is_text(data):
         raise InputError(f"{path} is not a text file. Check the path, or save it as plain text.")
     try:
-        text = _decode(data)
+        text, code_page = _decode(data)
     except UnicodeDecodeError as error:
         raise InputError(
             f"{path} ends or breaks in the middle of a {error.encoding} character, so it is "
@@ -45,7 +68,7 @@ def read_text(path: PathLike) -> str:
     if "\r" in text:
         text = re.sub(r"\r+\n?", "\n", text)
     # Files joined end to end carry a mark each, and DOS ends a file with Ctrl-Z.
-    return text.replace("\ufeff", "").removesuffix("\x1a")
+    return Decoded(text.replace("\ufeff", "").removesuffix("\x1a"), code_page)
 
 
 def is_text(data: bytes) -> bool:
@@ -70,14 +93,15 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> Decoded:
     if encoding := _wide_encoding(data[:_HEAD_BYTES]):
-        return data.decode(encoding)
+        return Decoded(data.decode(encoding), None)
     try:
-        return data.decode("utf-8")
+        return Decoded(data.decode("utf-8"), None)
     except UnicodeDecodeError:
         data = data.removeprefix(codecs.BOM_UTF8)
-        return data.decode(_code_page(data[:_HEAD_BYTES]), errors="replace")
+        code_page = _code_page(data[:_HEAD_BYTES])
+        return Decoded(data.decode(code_page, errors="replace"), code_page)
 
 
 def _code_page(head: bytes) -> str:

@@ -38,6 +38,7 @@ class Options:
     bias: str | float | None = None
     junction_potential: float | None = None
     keep_transients: bool = False
+    sweep_numbers: str | int | Iterable[int] | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -59,6 +60,8 @@ class Options:
             raise InputError(f"--split must be a positive number of sweeps, not {self.split!r}.")
         if self.steps is not None and not (self.stimulus is None and self.stimulus_channel is None):
             raise InputError("--steps replaces --stimulus and --stimulus-channel. Give only one.")
+        if self.sweeps is not None and self.sweep_numbers is not None:
+            raise InputError("--sweeps and --sweep-numbers both choose sweeps. Give only one.")
         if not abs(self.junction_potential or 0) <= _LARGEST_JUNCTION_POTENTIAL:
             raise InputError(
                 f"--junction-potential {self.junction_potential} is not plausible. Give it in mV, "

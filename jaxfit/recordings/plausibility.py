@@ -12,6 +12,7 @@ from jaxfit.recordings.units import Unit, units_of
 _REACH = {"mV": 500.0, "nA": 1e6, "uA/cm2": 1e5, "uM": np.inf}
 # A signal whose peak is below these is probably in a larger unit than its label says.
 _FAINTEST = {"mV": 0.5, "nA": 1e-4, "uA/cm2": 1e-4, "uM": 0.0}
+_ORDINARY = {"mV": (20.0, 200.0), "nA": (0.005, 20.0), "uA/cm2": (0.5, 500.0)}
 # In nF. Cerebellar granule cells, the smallest in common use, have about 3 pF.
 _SMALLEST_CELL, _LARGEST_CELL = 0.0015, 10.0
 
@@ -35,22 +36,7 @@ def unit_of(channel: Channel, options: Options, notes: list[str]) -> Unit:
     quantity = str(channel.quantity)
     unit = options.unit(quantity) or channel.unit
     if unit is None:
-        values = channel.preview()
-        span = (
-            f" Its values run from {values.min():.4g} to {values.max():.4g}." if len(values) else ""
-        )
-        first = channel.traces[0]
-        lacks_clock = first.dt is None and first.time is None and options.dt is None
-        problem = f"the unknown unit {channel.unit_text!r}" if channel.unit_text else "no unit"
-        raise InputError(
-            f"The {quantity}, {channel.name!r}, has {problem}.{span} Set --{quantity}-unit"
-            + (
-                "."
-                if channel.unit_text or options.clamp
-                else f" (and --clamp if it is not a {quantity})."
-            )
-            + (" It has no times either: set --dt." if lacks_clock else "")
-        )
+        raise _without_unit(channel, options)
     if channel.unit and channel.unit != unit:
         notes.append(f"{channel} is read in {unit.symbol}, as --{quantity}-unit says.")
     peak = _peak(channel) * unit.factor
@@ -80,7 +66,8 @@ def check_current_scale(
         raise _implausible(channel, unit, "is too weak to drive a cell like this", too_small=True)
     if peak > 80 or (peak > 20 and capacitance is not None and capacitance > _LARGEST_CELL):
         raise _implausible(channel, unit, "would drive a cell far harder", too_small=False)
-    if not 0.01 <= peak <= 20:
+    # Values in nA are often labelled pA, but nobody records a cell in µA.
+    if peak > 20 or (peak < 0.01 and unit.symbol == "pA"):
         notes.append(
             f"The current reaches {peak / unit.factor:.3g} {unit.symbol}, which is unusually "
             f"{'weak' if peak < 1 else 'strong'}. If its unit is wrong, set --current-unit."
@@ -127,19 +114,54 @@ def _is_confirmed(channel: Channel, options: Options) -> bool:
     return channel.unit is not None and channel.unit == options.unit(channel.unit.quantity)
 
 
+def _likely_units(channel: Channel, base: str) -> list[Unit]:
+    """The units in which the values would be ordinary for a cell."""
+    quantity, values = str(channel.quantity), channel.preview()
+    offered = [unit for unit in units_of(quantity) if unit.base == base]
+    if quantity == "voltage" and len(values):
+        rest = float(np.median(values))
+        if resting := [unit for unit in offered if -130 < rest * unit.factor < -15]:
+            return resting
+    low, high = _ORDINARY.get(base, (0, 0))
+    fitting = [unit for unit in offered if low <= _peak(channel) * unit.factor <= high]
+    common = [unit for unit in fitting if unit.symbol in ("pA", "nA", "A")]
+    return (common or fitting)[::-1]
+
+
+def _either(units: list[Unit]) -> str:
+    return " or ".join(unit.symbol for unit in units)
+
+
+def _without_unit(channel: Channel, options: Options) -> InputError:
+    quantity, values, first = str(channel.quantity), channel.preview(), channel.traces[0]
+    problem = f"the unknown unit {channel.unit_text!r}" if channel.unit_text else "no unit"
+    message = f"The {quantity}, {channel.name!r}, has {problem}."
+    if len(values):
+        likely = [] if channel.unit_text else _likely_units(channel, units_of(quantity)[0].base)
+        message += f" Its values run from {values.min():.4g} to {values.max():.4g}"
+        message += f", which would suit {_either(likely)}." if likely else "."
+    message += f" Set --{quantity}-unit"
+    is_sure = channel.unit_text or options.clamp
+    message += "." if is_sure else f" (and --clamp if it is not a {quantity})."
+    if first.dt is None and first.time is None and options.dt is None:
+        message += " It has no times either: set --dt."
+    return InputError(message)
+
+
 def _implausible(channel: Channel, unit: Unit, reason: str, *, too_small: bool) -> InputError:
     peak, option = _peak(channel), f"--{unit.quantity}-unit"
-    usual = {"mV": 70.0, "nA": 0.5, "uA/cm2": 10.0}[unit.base]
-    alternatives = [
+    likely = [
         other
-        for other in units_of(unit.quantity)
-        if other.base == unit.base and other != unit and (other.factor > unit.factor) == too_small
+        for other in _likely_units(channel, unit.base)
+        if other != unit and (other.factor > unit.factor) == too_small
     ]
-    likely = min(alternatives or [unit], key=lambda u: abs(np.log(peak * u.factor / usual)))
     message = (
         f"The {unit.quantity}, {channel.name!r}, reaches {peak:.4g} {unit.symbol}, which {reason}. "
-        f"If it is really in {likely.symbol}, set {option} {likely.symbol}."
     )
+    if likely:
+        message += f"If it is really in {_either(likely)}, set {option} {_either(likely)}."
+    else:
+        message += "No other unit suits it either: check the channel and the amplifier's gain."
     if peak * unit.factor <= _REACH[unit.base]:
         header = "" if channel.unit == unit else "name it in the file's header and "
         message += f" If {unit.symbol} is right, {header}confirm it with {option} {unit.symbol}."

@@ -12,21 +12,43 @@ Interval = str | Sequence[float]
 
 def parse_sweeps(sweeps: str | int | Iterable[int], count: int) -> list[int]:
     """The indices that "0,2-4" or a list names, among `count` sweeps."""
-    if isinstance(sweeps, str):
-        spans = [_sweep_span(part, sweeps) for part in sweeps.split(",")]
-    else:
-        try:
-            indices = sweeps if isinstance(sweeps, Iterable) else [sweeps]
-            spans = [(operator.index(index),) * 2 for index in indices]
-        except TypeError:
-            raise InputError(f"Sweeps are whole numbers counted from 0, not {sweeps!r}.") from None
+    spans = _sweep_spans(sweeps)
     for index in (end for span in spans for end in span):
         if not 0 <= index < count:
             known = "only sweep 0" if count == 1 else f"sweeps 0 to {count - 1}"
             raise InputError(f"There is no sweep {index}: the recording has {known}. Fix --sweeps.")
-    if not spans:
-        raise InputError("No sweeps were chosen. Give --sweeps such as 0,2-4.")
     return list(dict.fromkeys(index for low, high in spans for index in range(low, high + 1)))
+
+
+def find_sweep_numbers(wanted: str | int | Iterable[int], numbers: list[int | None]) -> list[int]:
+    """The indices of the sweeps that bear these numbers. A range may span missing ones."""
+    known = sorted({number for number in numbers if number is not None})
+    if not known:
+        raise InputError("Its sweeps have no numbers of their own. Use --sweeps, from 0.")
+    chosen = []
+    for low, high in _sweep_spans(wanted):
+        found = [
+            i for i, number in enumerate(numbers) if number is not None and low <= number <= high
+        ]
+        if not found:
+            raise InputError(
+                f"No sweep has the number {low if low == high else f'{low} to {high}'}: they run "
+                f"from {known[0]} to {known[-1]}. Fix --sweep-numbers."
+            )
+        chosen += found
+    return chosen
+
+
+def _sweep_spans(sweeps: str | int | Iterable[int]) -> list[tuple[int, int]]:
+    if isinstance(sweeps, str):
+        return [_sweep_span(part, sweeps) for part in sweeps.split(",")]
+    try:
+        indices = list(map(operator.index, sweeps if isinstance(sweeps, Iterable) else [sweeps]))
+    except TypeError:
+        raise InputError(f"Sweeps are whole numbers counted from 0, not {sweeps!r}.") from None
+    if not indices:
+        raise InputError("No sweeps were chosen. Give --sweeps such as 0,2-4.")
+    return [(index, index) for index in indices]
 
 
 def _sweep_span(part: str, whole: str) -> tuple[int, int]:

@@ -16,21 +16,26 @@ from jaxfit.recordings import formats
 from jaxfit.recordings.assembling import Assembler
 from jaxfit.recordings.channels import Series
 from jaxfit.recordings.choosing import find_series
-from jaxfit.recordings.clamp import find_clamp
+from jaxfit.recordings.clamp import find_clamp, unclamped_if_firing
 from jaxfit.recordings.corrections import corrected
 from jaxfit.recordings.formats.objects import from_signals
+from jaxfit.recordings.guard import Guard
 from jaxfit.recordings.options import Options
+from jaxfit.recordings.pairing import best_pairing
 from jaxfit.recordings.plausibility import resembles_membrane_potential
+from jaxfit.recordings.ranges import find_sweep_numbers
 from jaxfit.recordings.recording import Clamp, Recording
 from jaxfit.recordings.spikes import find_spikes
+from jaxfit.recordings.uncounted import uncounted_events
 
 
 def read(source: Any, *, require_stimulus: bool = True, **options: Any) -> Recording:
     """Read a response and its stimulus, converted to ms, mV, and nA or uA/cm2.
 
-    `source` is a path, an array, a dict of arrays, a data frame or a Neo object. Whatever was
-    assumed or corrected is listed in the recording's `warnings`. With `require_stimulus=False`
-    a missing stimulus is one of them and not an error.
+    `source` is a file, a folder of sweeps, an array, a dict of arrays, a data frame or a Neo
+    object. Whatever was assumed or corrected is listed in the recording's `warnings`, and so is a
+    response that does not answer its stimulus. With `require_stimulus=False` a missing stimulus
+    is one of them and not an error.
 
     Options, all of which the command line has too:
         stimulus: a second source that holds the stimulus.
@@ -42,6 +47,7 @@ def read(source: Any, *, require_stimulus: bool = True, **options: Any) -> Recor
         response_channel, stimulus_channel: channels by name or number.
         split: how many sweeps are stored end to end.
         sweeps: those to keep, as [0, 2] or "0,2-4".
+        sweep_numbers: the same, by the numbers in an NWB file or in a folder's file names.
         window: the stretch to keep, as (start, end) or "START:END" in ms.
         mask: stretches to leave out of the loss, as a list of the same or "A:B,C:D".
         holding: the stimulus level before each sweep, such as "-20pA".
@@ -76,19 +82,23 @@ def read_arrays(
 def _read(
     source: Any, options: Options, *, require_stimulus: bool, require_response: bool
 ) -> Recording:
-    name, supplied = _name(source), None
+    name = _name(source)
     with _naming(name):
         series = find_series(formats.load(source, options), options)
-    if options.stimulus is not None:
-        with _naming(_name(options.stimulus)):
-            offered = formats.load(options.stimulus, replace(options, steps=None))
-            supplied = offered[0] if len(offered) == 1 else find_series(offered, options)
+        if options.sweep_numbers is not None:
+            numbers = [label.number for label in series.labels]
+            chosen = find_sweep_numbers(options.sweep_numbers, numbers)
+            options = replace(options, sweeps=chosen, sweep_numbers=None)
+    if series.has_played_stimulus:
+        options = replace(options, stimulus=None)
+    supplied = _supplied(options)
     notes = series.warnings + (supplied.warnings if supplied else [])
     with _naming(name):
         alone = None if require_response else _clamp_of_lone_stimulus(series, options)
         clamp = alone or find_clamp(series, supplied, options, notes)
-        assembler = Assembler(series, supplied, clamp, options, notes)
-        recording = assembler.build(has_response=alone is None)
+        usual = Assembler(series, supplied, clamp, options)
+        assembler, recording = best_pairing(usual, usual.build(has_response=alone is None))
+        notes += assembler.notes
         if not recording.stimulus_source:
             message = _missing_stimulus(supplied or series, clamp, options)
             if not require_response and clamp == "current":
@@ -96,15 +106,48 @@ def _read(
             if require_stimulus or supplied:
                 raise InputError(message)
             notes.append(message)
-        recording = corrected(recording, options, notes, assembler.stimulus_is_measured)
-    origin = recording.stimulus_source
+        elif supplied:
+            origin = f"{recording.stimulus_source} of {_name(options.stimulus)}"
+            recording = replace(recording, stimulus_source=origin)
+        is_measured = assembler.stimulus_is_measured
+        if clamp == "voltage" and not (options.clamp or series.clamp_is_certain):
+            recording = unclamped_if_firing(recording, is_measured, notes)
+        recording = corrected(_named(recording, series), options, notes, is_measured)
+    notes += _mixed_protocols(series, recording) + Guard(recording).warnings()
+    notes += uncounted_events(recording)
+    sources = [source, options.stimulus, *series.files, *(supplied.files if supplied else ())]
     return replace(
         recording,
         source=name,
-        checksum=_checksum([source, options.stimulus], recording),
-        stimulus_source=f"{origin} of {_name(options.stimulus)}" if supplied else origin,
+        checksum=_checksum(sources, recording),
         warnings=tuple(dict.fromkeys(notes)),
     )
+
+
+def _supplied(options: Options) -> Series | None:
+    if options.stimulus is None:
+        return None
+    with _naming(_name(options.stimulus)):
+        offered = formats.load(options.stimulus, replace(options, stimulus=None))
+        return offered[0] if len(offered) == 1 else find_series(offered, options)
+
+
+def _named(recording: Recording, series: Series) -> Recording:
+    if len(series.labels) != len(recording.sweeps):
+        return recording
+    pairs = zip(recording.sweeps, series.labels, strict=True)
+    return replace(recording, sweeps=tuple(replace(one, name=str(label)) for one, label in pairs))
+
+
+def _mixed_protocols(series: Series, recording: Recording) -> list[str]:
+    kept = {sweep.name for sweep in recording.sweeps}
+    protocols = replace(series, labels=[one for one in series.labels if str(one) in kept]).protocols
+    if len(protocols) < 2:
+        return []
+    return [
+        f"Its sweeps are of {len(protocols)} protocols: {', '.join(protocols[:40])}. --series "
+        "chooses one by name, and --sweep-numbers chooses sweeps by the file's own numbers."
+    ]
 
 
 def _clamp_of_lone_stimulus(series: Series, options: Options) -> Clamp | None:
@@ -132,7 +175,7 @@ def _clamp_of_lone_stimulus(series: Series, options: Options) -> Clamp | None:
         return "current"
     # A lone voltage that spikes is a response, unless the user says that it was imposed.
     if stated is None:
-        lone = Assembler(series, None, "voltage", options, []).build(has_response=False)
+        lone = Assembler(series, None, "voltage", options).build(has_response=False)
         if any(len(find_spikes(np.asarray(s.voltage), s.dt)) for s in lone.sweeps):
             return None
     return "voltage"
@@ -143,6 +186,14 @@ def _missing_stimulus(series: Series, clamp: Clamp, options: Options) -> str:
     cause = series.missing_stimulus or f"{where} has no {clamp} channel or command waveform"
     if clamp == "voltage" and not (options.clamp or series.clamp or series.missing_stimulus):
         cause += " (if its current was injected, then the voltage response is what it lacks)"
+    for index, each in enumerate(series.channels):
+        if each.command and each.varies and each.quantity != clamp and options.stimulus is None:
+            unit = "pA" if clamp == "current" else "mV"
+            cause += (
+                f". If the command {each} is mislabelled, set --stimulus-channel {index} and its "
+                f"true unit, as in --{clamp}-unit {unit}"
+            )
+            break
     example = "0:100,50pA:500,0:400" if clamp == "current" else "-80:100,-20:500,-80:400"
     return (
         f"The stimulus is missing. {cause}. Give it as a file with --stimulus, or describe it "
@@ -174,7 +225,7 @@ def _naming(name: str) -> Iterator[None]:
 def _checksum(sources: list[Any], recording: Recording) -> str:
     """SHA-256 of the files one after the other, and of the samples where there was no file."""
     digest = hashlib.sha256()
-    for path in filter(_is_path, sources):
+    for path in filter(os.path.isfile, filter(_is_path, sources)):
         with open(path, "rb") as file:
             while block := file.read(1 << 20):
                 digest.update(block)

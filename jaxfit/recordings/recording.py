@@ -35,6 +35,8 @@ class Sweep:
     holding: float | None = None
     # Its number in the file, from 0, once sweeps have been selected; else its place is its number.
     number: int | None = None
+    # What its source calls it, where that says more: a number and protocol, or its files.
+    name: str = ""
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < math.inf:
@@ -89,6 +91,7 @@ class Sweep:
             others={name: cut(row) for name, row in self.others.items()},
             holding=self.holding if still_held else None,
             number=self.number,
+            name=self.name,
         )
 
     def samples_before(self, time: float) -> int:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxfit.errors import InputError
 from jaxfit.recordings.channels import Trace
@@ -13,6 +14,9 @@ from jaxfit.recordings.recording import Samples
 # 2 MHz to 100 Hz. Seconds taken for ms, or the reverse, put any usual rate outside this.
 _PLAUSIBLE_DT = (0.0005, 10.0)
 _MOST_UPSAMPLING = 20
+_SUSTAINED = 6
+# In ms. A solver takes shorter steps than any spike needs.
+_FINEST_NEEDED = 0.01
 
 
 def tidy_interval(dt: float) -> float:
@@ -37,18 +41,20 @@ def evenly_sampled(trace: Trace, options: Options, notes: list[str], *, hold: bo
         return trace if trace.dt is None else replace(trace, dt=tidy_interval(trace.dt))
     time = np.asarray(trace.time, dtype=np.float64)
     _check_order(time)
-    time = time * _time_factor(trace, time, options, notes)
+    step = (time[-1] - time[0]) / (len(time) - 1)
+    time = time * _time_factor(trace, step, options, notes)
     dt = tidy_interval((time[-1] - time[0]) / (len(time) - 1))
     if options.unit("time") is None or options.unit("time") != trace.time_unit:
-        _check_interval(dt, "Set --time-unit to the unit that the times are really in.")
+        _check_interval(dt, _unit_hint(step))
     even = replace(trace, time=None, dt=dt, start=float(f"{time[0]:.15g}"))
-    return even if _is_even(time, dt) else _resampled(even, time, notes, hold)
+    if not _is_even(time, dt):
+        return _resampled(even, time, notes, hold)
+    return replace(even, dt=_behind_repeats(time, dt)) if np.any(time[1:] == time[:-1]) else even
 
 
-def _time_factor(trace: Trace, time: Samples, options: Options, notes: list[str]) -> float:
+def _time_factor(trace: Trace, step: float, options: Options, notes: list[str]) -> float:
     if unit := options.unit("time") or trace.time_unit:
         return unit.factor
-    step = (time[-1] - time[0]) / (len(time) - 1)
     if options.dt is not None:
         # The column counts ms, s, µs or samples: whichever agrees with the interval given.
         for factor in (1.0, 1e3, 1e-3, options.dt):
@@ -63,9 +69,20 @@ def _time_factor(trace: Trace, time: Samples, options: Options, notes: list[str]
         return factor
     against = "" if options.dt is None else f", which does not fit --dt {options.dt:g}"
     raise InputError(
-        f"Its time column has no unit and advances by {step:g}{against}. "
-        "Set --time-unit to s or ms."
+        f"Its time column has no unit and advances by {step:g}{against}. {_unit_hint(step)}"
     )
+
+
+def _unit_hint(step: float) -> str:
+    """The units in which times that advance by `step` give a usual rate, 100 Hz to 500 kHz."""
+    factors = {"s": 1e3, "ms": 1.0, "us": 1e-3}
+    rates = [
+        f"{symbol} ({1e3 / (step * factor):,.6g} Hz)"
+        for symbol, factor in factors.items()
+        if 0.002 <= step * factor <= 1.001 * _PLAUSIBLE_DT[1]
+    ]
+    hint = f"Set --time-unit to {' or '.join(rates) or 'the unit that the times are really in'}"
+    return hint + (", or --dt if they count samples." if step == 1 else ".")
 
 
 def _check_order(time: Samples) -> None:
@@ -99,11 +116,29 @@ def _is_even(time: Samples, dt: float) -> bool:
     return bool(np.mean(steps == 0) > 0.05 and error <= steps.max() <= 100 * dt)
 
 
+def _behind_repeats(time: Samples, dt: float) -> float:
+    """The roundest interval that gives these times, printed with so few digits that they repeat."""
+    last_digit, count = np.diff(time).max(), np.arange(len(time))
+    fitted = float(np.polyfit(count, time, 1)[0])
+    rounded = (float(f"{fitted:.{digits}g}") for digits in range(1, 5))
+    fitting = (each for each in rounded if np.ptp(time - each * count) <= 1.001 * last_digit)
+    return next(fitting, fitted if fitted > 0 else dt)
+
+
+def _finest_interval(steps: Samples, usual: float) -> float:
+    """The shortest interval that is kept up for a while, as where a spike is sampled densely."""
+    if len(steps) < _SUSTAINED:
+        return usual
+    finest = float(sliding_window_view(steps, _SUSTAINED).max(axis=1).min())
+    return usual if finest > 0.75 * usual else max(finest, min(usual, _FINEST_NEEDED))
+
+
 def _resampled(trace: Trace, time: Samples, notes: list[str], hold: bool) -> Trace:
     steps = np.diff(time)
     span = time[-1] - time[0]
     usual = float(np.median(steps[steps > 0]))
-    dt = float(f"{max(usual, span / (_MOST_UPSAMPLING * len(time))):.6g}")
+    finest = _finest_interval(steps[steps > 0], usual)
+    dt = float(f"{max(finest, span / (_MOST_UPSAMPLING * len(time))):.6g}")
     check_values(span / dt)
     grid = time[0] + dt * np.arange(int(span / dt + 1e-6) + 1)
     before = np.searchsorted(time, grid + 1e-6 * dt, side="right") - 1
@@ -112,7 +147,8 @@ def _resampled(trace: Trace, time: Samples, notes: list[str], hold: bool) -> Tra
     notes.append(f"The samples are unevenly spaced, and were resampled every {dt:g} ms.")
     # In an otherwise regular recording a long step is lost data, not a solver's stride.
     is_gap = np.append(steps > 5 * usual, False)
-    if is_gap.any() and np.mean(np.abs(steps - usual) < 0.25 * usual) > 0.9:
+    is_stride = np.sum(is_gap[1:] & is_gap[:-1]) > 0.5 * is_gap.sum()
+    if is_gap.any() and not is_stride and np.mean(np.abs(steps - usual) < 0.25 * usual) > 0.9:
         inside = is_gap[before] & (grid - time[before] > 0.5 * dt)
         mask = inside if mask is None else mask | inside
         notes.append("Gaps in time are masked; the stimulus is taken to hold through them.")

@@ -39,6 +39,7 @@ def _summarize_sweep(sweep: Sweep, clamp: str) -> dict[str, Any]:
     response, stimulus = getattr(sweep, other_quantity(clamp)), getattr(sweep, clamp)
     can_spike = clamp == "current" and response is not None
     return {
+        "name": sweep.name or None,
         "samples": len(sweep),
         "rate_hz": float(f"{1000 / sweep.dt:.12g}"),
         "dt_ms": sweep.dt,

@@ -122,6 +122,7 @@ def write(result: Any, directory: Path, overwrite: bool) -> Path:
         "recordings": recordings,
         # Apart from the sweeps, in which earlier releases refuse a key that they do not know.
         "sweep_numbers": [[sweep.number for sweep in one.sweeps] for one in result.recordings],
+        "sweep_names": [[sweep.name for sweep in one.sweeps] for one in result.recordings],
         "arrays": name,
         "model_file": model_file,
     }
@@ -152,11 +153,11 @@ def read(directory: Path) -> dict[str, Any]:
         content = (directory / index["arrays"]).read_bytes()
         with np.load(io.BytesIO(content), allow_pickle=False) as file:
             arrays = dict(file)
-        for table, numbers in zip(
-            index["recordings"], index.get("sweep_numbers", ()), strict=False
-        ):
-            for sweep, number in zip(table["sweeps"], numbers, strict=True):
-                sweep["number"] = None if number is None else int(number)
+        for field, kind in (("number", int), ("name", str)):
+            stored = index.get(f"sweep_{field}s", ())
+            for table, values in zip(index["recordings"], stored, strict=False):
+                for sweep, value in zip(table["sweeps"], values, strict=True):
+                    sweep[field] = None if value is None else kind(value)
         return {
             **{key: index[key] for key in _PLAIN},
             **{key: tuple(index[key]) for key in _LISTS},
@@ -220,7 +221,7 @@ def _pack(recording: Recording, prefix: str, arrays: dict[str, np.ndarray]) -> d
 
     sweeps = [stored(f"{prefix}/{i}", _fields(one)) for i, one in enumerate(recording.sweeps)]
     for sweep in sweeps:
-        del sweep["number"]
+        del sweep["number"], sweep["name"]
     return _fields(recording) | {"sweeps": sweeps}
 
 

@@ -156,11 +156,13 @@ def test_a_design_keeps_its_limits_and_its_promise(cell, files, tmp_path):
     assert found == pytest.approx(promised["errors"], rel=0.3)
 
     atf = pyabf.ATF(tmp_path / "stimulus.atf")
-    assert atf.sweepY == pytest.approx(1e3 * current, rel=1e-6)
+    margin = (len(atf.sweepY) - len(current)) // 2
+    assert margin >= len(atf.sweepY) // 64
+    assert atf.sweepY == pytest.approx(1e3 * np.pad(current, margin), rel=1e-6)
     assert np.diff(atf.sweepX) == pytest.approx(5e-5, rel=1e-3)
     assert jaxfit.read_stimulus(tmp_path / "stimulus.atf", clamp="current").sweeps[
         0
-    ].current == pytest.approx(current)
+    ].current == pytest.approx(np.pad(current, margin))
 
 
 @pytest.mark.parametrize(

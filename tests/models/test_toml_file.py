@@ -112,3 +112,12 @@ def test_any_damaged_model_is_read_or_refused_cleanly(every_line, drawn):
     with contextlib.suppress(InputError):
         model = parse_model("\n".join(lines))
         assert to_table(parse_model(model_text(model))) == to_table(model)
+
+
+def test_a_name_in_a_guessed_code_page_is_warned_of(tmp_path, caplog):
+    body = "\n".join(line for line in TEXT.splitlines() if not line.startswith("name"))
+    body = body.replace("²", "2")
+    for encoding, count in (("utf-8", 0), ("cp1250", 1)):
+        (tmp_path / "a.toml").write_text(f'name = "Buňka"\n{body}', encoding)
+        jaxfit.load_model(tmp_path / "a.toml")
+        assert caplog.text.count("save it as UTF-8") == count

@@ -9,7 +9,8 @@ import pytest
 from scipy.io import savemat
 
 from jaxfit.errors import InputError
-from jaxfit.recordings import limits, read
+from jaxfit.recordings import Recording, Sweep, limits, read
+from jaxfit.recordings.atf_stimulus import write_atf as write_atf_stimulus
 
 STEPS = "0:10,1.25nA:40"
 
@@ -315,3 +316,70 @@ def test_neo_objects(cell, assert_is_cell):
         read(voltage, stimulus=current),
     ):
         assert_is_cell(recording)
+
+
+def write_nwb_sweep(path, response, stimulus=None, template=None, kind="CurrentClamp"):
+    """Each signal is the keywords of its series."""
+    pynwb, content, electrode = new_nwb()
+    shared = {"electrode": electrode, "rate": 20000.0, "gain": 1.0}
+    content.add_acquisition(getattr(pynwb.icephys, f"{kind}Series")(name="r", **shared | response))
+    for add, own in ((content.add_stimulus, stimulus), (content.add_stimulus_template, template)):
+        if own:
+            add(getattr(pynwb.icephys, f"{kind}StimulusSeries")(name="s", **shared | own))
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(content)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("rows", "start", "rate"),
+    [
+        (slice(200, 1000), 7.01, 20000.0),
+        (slice(100, None, 20), 7.005, 1000.0),
+        # A clock of its own, and then a starting time that the response belies.
+        (slice(None), 0.0, 20000.0),
+        (slice(None), 7.02, 20000.0),
+    ],
+)
+def test_nwb_starting_times(tmp_path, cell, assert_is_cell, rows, start, rate):
+    response = {"data": cell.voltage / 1e3, "starting_time": 7.0}
+    stimulus = {"data": cell.current[rows] / 1e9, "starting_time": start, "rate": rate}
+    assert_is_cell(read(write_nwb_sweep(tmp_path / "a.nwb", response, stimulus)))
+
+
+def test_nwb_template_where_the_stimulus_is_absent_or_wrong(tmp_path, cell, assert_is_cell):
+    response, template = {"data": cell.voltage / 1e3}, {"data": cell.current / 1e9}
+    for stimulus in (None, {"data": -cell.current / 1e9}):
+        assert_is_cell(read(write_nwb_sweep(tmp_path / "a.nwb", response, stimulus, template)))
+
+
+@pytest.mark.parametrize("padding", [0.0, np.nan])
+def test_nwb_padding(tmp_path, cell, assert_is_cell, padding):
+    response, stimulus = (
+        {"data": np.append(row, [padding] * 300)}
+        for row in (cell.voltage / 1e3, cell.current / 1e9)
+    )
+    assert_is_cell(read(write_nwb_sweep(tmp_path / "a.nwb", response, stimulus)))
+
+
+def test_nwb_bias_is_added_once(tmp_path, cell):
+    path = write_nwb_sweep(tmp_path / "a.nwb", {"data": cell.voltage / 1e3, "bias_current": -1e-10})
+    for options in ({"steps": STEPS}, {"stimulus": {"I_nA": cell.current}}):
+        for bias in (None, "-100pA"):
+            sweep = read(path, bias=bias, **options).sweeps[0]
+            np.testing.assert_allclose(sweep.current, cell.current - 0.1)
+
+
+def test_nwb_with_the_wrong_clamp(tmp_path, cell, assert_is_cell):
+    signals = {"data": cell.current / 1e9}, {"data": cell.voltage / 1e3}
+    assert_is_cell(read(write_nwb_sweep(tmp_path / "a.nwb", *signals, kind="VoltageClamp")))
+
+
+@pytest.mark.parametrize("length", [100, 6200, 6263])
+def test_an_atf_stimulus_avoids_the_ends_that_clampex_skips(tmp_path, length):
+    current = np.linspace(0.1, 0.2, length)
+    write_atf_stimulus(Recording((Sweep(0.1, current, holding=-0.02),)), tmp_path / "a.atf")
+    written = np.loadtxt(tmp_path / "a.atf", skiprows=11)[:, 1] / 1000
+    played = written[len(written) // 64 : len(written) - len(written) // 64]
+    np.testing.assert_allclose(played[played != -0.02], current)
+    assert written[0] == written[-1] == -0.02

@@ -7,7 +7,7 @@ from jaxfit.errors import InputError
 from jaxfit.recordings import find_spikes, read
 
 UNITS = {"voltage_unit": "mV", "current_unit": "nA"}
-EXTRAS = {".nwb": "pynwb", ".ibw": "igor2", ".wcp": "neo", ".axgx": "neo", ".dat": "myokit"}
+EXTRAS = {".nwb": "pynwb", ".ibw": "igor2", ".wcp": "neo", ".axgx": "neo"}
 
 
 def count_spikes(recording):
@@ -15,7 +15,9 @@ def count_spikes(recording):
 
 
 def sample(data, pattern):
-    (path,) = (data / "formats").glob(f"*/{pattern}")
+    (path,) = (
+        each for each in (data / "formats").glob(f"*/{pattern}") if each.parent.name != "hard"
+    )
     pytest.importorskip(EXTRAS.get(path.suffix, "numpy"))
     return path
 
@@ -106,7 +108,7 @@ def test_the_amplifiers_holding_current_joins_the_command(data):
 
 @pytest.mark.parametrize(
     ("pattern", "count"),
-    [("171116sh*", 10), ("17o05028*", 375), ("DRN158_gaba_aec*", 0), ("DRN159_5ht_aec*", 0)],
+    [("171116sh_0016*", 10), ("17o05028*", 375), ("DRN158_gaba_aec*", 0), ("DRN159_5ht_aec*", 0)],
 )
 def test_spike_counts(data, pattern, count):
     assert count_spikes(read(next(data.rglob(pattern)))) == count

@@ -255,3 +255,32 @@ def test_holding_and_bias(table, cell):
 def test_bad_options(table, options, message):
     with pytest.raises(InputError, match=message):
         read(table, **options)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.95])
+def test_uneven_samples_keep_their_finest_part(share):
+    fine = np.arange(5000)
+    kept = fine[(fine % 5 == 0) | (np.abs(fine - 2500) < 2500 * share)]
+    voltage = -60 + 5 * np.random.default_rng(0).standard_normal(len(kept))
+    sweep = read({"t_ms": 0.04 * kept, "V_mV": voltage, "I_nA": 0 * kept}).sweeps[0]
+    assert (sweep.dt, sweep.mask) == (0.04, None)
+    np.testing.assert_allclose(sweep.voltage[kept], voltage, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "hint"),
+    [
+        ("voltage", 1e-3, "would suit V\\."),
+        ("voltage_mV", 1e3, "set --voltage-unit uV"),
+        ("voltage_mV", 10, "No other unit suits it.*gain"),
+        ("current", 200, "would suit pA\\."),
+        ("current_A", 10, "set --current-unit nA or pA"),
+        ("time", 1e3, "--time-unit to us \\(20,000 Hz\\)\\."),
+        ("time_ms", 1e-3, "--time-unit to s \\(20,000 Hz\\)\\."),
+    ],
+)
+def test_a_hint_names_the_units_that_fit(table, column, factor, hint):
+    (right,) = (name for name in table if name[:4] == column[:4])
+    table[column] = factor * table.pop(right)
+    with pytest.raises(InputError, match=hint):
+        read(table)

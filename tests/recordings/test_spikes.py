@@ -1,8 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.signal import find_peaks, lfilter
 
-from jaxfit.recordings import find_spikes
+from jaxfit.recordings import Recording, find_spikes
 from jaxfit.recordings.spikes import noise_level
 
 
@@ -78,3 +80,60 @@ def test_a_diverged_simulation_keeps_its_earlier_spikes(cell):
 def test_degenerate_traces(voltage):
     found = find_spikes(voltage, 0.1)
     assert (found.shape, found.dtype.kind) == ((0,), "i")
+
+
+def bumps(time, centres, width):
+    """Gaussians of this full width at half height."""
+    return np.exp(-4 * np.log(2) * ((time[:, None] - centres) / width) ** 2).sum(axis=1)
+
+
+@pytest.mark.parametrize(("rate", "width"), [(300, 0.8), (500, 0.5), (700, 0.4)])
+@pytest.mark.parametrize("height", [15, 20, 35])
+@pytest.mark.parametrize("dt", [0.02, 0.1])
+def test_small_spikes_in_a_fast_train(rate, width, height, dt):
+    time, centres = np.arange(0, 200, dt), np.arange(3, 197, 1000 / rate)
+    noise = 0.3 * np.random.default_rng(0).standard_normal(len(time))
+    voltage = -45 + height * bumps(time, centres, width) + noise
+    np.testing.assert_allclose(dt * find_spikes(voltage, dt), centres, atol=0.2)
+
+
+@pytest.mark.parametrize("width", [15, 25, 40, 70])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_broad_spikes_alone_and_among_narrow_ones(width, noise):
+    time, centres = np.arange(0, 2000, 0.2), np.array([300.0, 800, 1300])
+    voltage = -65 + 85 * bumps(time, centres, width)
+    voltage += noise * np.random.default_rng(0).standard_normal(len(time))
+    np.testing.assert_allclose(0.2 * find_spikes(voltage, 0.2), centres, atol=width / 8)
+    mixed = find_spikes(voltage + 90 * bumps(time, [1700], 1), 0.2)
+    np.testing.assert_allclose(0.2 * mixed, [*centres, 1700], atol=width / 8)
+
+
+@pytest.mark.parametrize("width", [5, 10, 40])
+@pytest.mark.parametrize("tau", [10, 50])
+def test_no_broad_spikes_in_large_passive_responses(width, tau):
+    time = np.arange(0, 1500, 0.1)
+    voltage = passive(1.0 * (time % 500 > 200) * (time % 500 < 200 + width), 0.1, tau) + 70
+    assert len(find_spikes(-70 + 80 * voltage / voltage.max(), 0.1)) == 0
+    assert len(find_spikes(-60 + 40 * np.sin(time / (2 * width)), 0.1)) == 0
+
+
+@pytest.mark.parametrize("dt", [0.02, 0.05, 0.1])
+@pytest.mark.parametrize("size", [15, 30])
+@pytest.mark.parametrize("fires", [False, True])
+def test_none_where_a_bridge_kicks_at_the_end_of_a_pulse(dt, size, fires):
+    time = np.arange(0, 400, dt)
+    current = 0.2 * ((time >= 50) & (time < 250))
+    # The bridge subtracts at once what the electrode takes a moment to develop.
+    kick = 5 * size * (passive(current, dt, 0.3, resistance=1) + 70 - current)
+    voltage = passive(current, dt, 10) + kick + fires * 90 * bumps(time, [100, 180], 1.2)
+    voltage += 0.1 * np.random.default_rng(0).standard_normal(len(time))
+    np.testing.assert_allclose(dt * find_spikes(voltage, dt), [100, 180][: 2 * fires], atol=0.2)
+
+
+def test_large_events_that_are_not_counted_are_warned_of():
+    time = np.arange(0, 1000, 0.1)
+    voltage = -65 + 90 * bumps(time, [100], 1) + 50 * bumps(time, [400, 700], 30)
+    signals = {"voltage": voltage, "current": 0 * time, "dt": 0.1}
+    (warning,) = Recording.from_arrays(**signals).warnings
+    assert re.match(r"2 large event.*not counted.*sweep 0 at 38\d", warning)
+    assert Recording.from_arrays(**signals, mask="350:450,650:750").warnings == ()

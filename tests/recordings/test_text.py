@@ -312,3 +312,44 @@ def test_decoding(saved, content, encoding):
 def test_binary_is_not_text(saved):
     with pytest.raises(InputError, match="not a text file"):
         read_text(saved("\0\1\2\3 data"))
+
+
+@pytest.mark.parametrize("mark", [",", ";", "\t"])
+@pytest.mark.parametrize("quoted", [False, True])
+def test_a_header_with_a_separator_after_each_letter(tmp_path, cell, assert_is_cell, mark, quoted):
+    letters = mark.join(["t (ms)", "I (nA)", "V (mV)"])
+    header = mark.join(f'"{one}"' if quoted and one == mark else one for one in letters)
+    rows = np.c_[cell.time, cell.current, cell.voltage]
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=mark, header=header, comments="")
+    assert_is_cell(read(tmp_path / "a.csv"))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'Cell 3|"ms"|"nA"|"mV"',
+        "[ms]|[nA]|[mV]|",
+        "Time (ms)|Im (nA)|Vm (mV)",
+        "time|current|voltage|ms|nA|mV",
+        "time|ms|current|nA|voltage|mV",
+    ],
+)
+@pytest.mark.parametrize("mark", [",", " ", "\t"])
+def test_headings_on_lines_of_their_own(tmp_path, cell, assert_is_cell, lines, mark):
+    rows, header = np.c_[cell.time, cell.current, cell.voltage], lines.replace("|", "\n")
+    np.savetxt(tmp_path / "a.txt", rows, delimiter=mark, header=header, comments="")
+    assert_is_cell(read(tmp_path / "a.txt"))
+
+
+@pytest.mark.parametrize(("scale", "digits"), [(1, "%.1f"), (1e-3, "%.4f"), (1, "%.0f")])
+def test_unlabelled_times_that_repeat(tmp_path, cell, assert_is_cell, scale, digits):
+    np.savetxt(tmp_path / "a.txt", np.c_[scale * cell.time, cell.voltage], [digits, "%.12f"])
+    assert_is_cell(read(tmp_path / "a.txt", voltage_unit="mV", steps="0:10,1.25nA:40"))
+
+
+def test_a_name_in_a_guessed_code_page_is_warned_of(tmp_path, cell):
+    rows = np.c_[cell.time, cell.current, cell.voltage]
+    for name, count in (("Vm", 0), ("Napětí", 1)):
+        header = f"Měření\nt (ms),I (nA),{name} (mV)"
+        np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=header, encoding="cp1250")
+        assert sum("code page" in one for one in read(tmp_path / "a.csv").warnings) == count

@@ -11,7 +11,7 @@ from typing import Any
 from jaxfit.errors import InputError
 from jaxfit.recordings.channels import Series
 from jaxfit.recordings.decoding import decode_head, is_text
-from jaxfit.recordings.formats import objects
+from jaxfit.recordings.formats import folders, objects
 from jaxfit.recordings.limits import check_file, check_sweeps
 from jaxfit.recordings.options import Options
 
@@ -44,6 +44,9 @@ FORMATS = (
     Format("Spike2", "neo_files.read_spike2", rb"..\(C\) CED 87", (".smr",)),
     Format("Igor", "igor.read", rb"[\2\3\5]\0(?!\0{6})|\0[\2\3\5]", (".ibw",)),
 )
+_SUFFIXES = {".csv", ".tsv", ".txt", ".asc", ".dat", ".atf", ".pxp"}.union(
+    *(each.suffixes for each in FORMATS)
+)
 _TEXT = Format("text", "text.read", b"")
 _ATF = Format("ATF", "text.read_atf", b"")
 _PACKED_IGOR = Format("Igor", "igor.read_packed", b"")
@@ -58,11 +61,33 @@ _UNSUPPORTED = (
 
 
 def load(source: Any, options: Options) -> list[Series]:
-    """Every series in a file or a Python object."""
-    if isinstance(source, str | os.PathLike):
-        found = _load_file(Path(source), options)
-    else:
-        found = objects.read(source, options)
+    """Every series in a file, a folder or a Python object."""
+    if not isinstance(source, str | os.PathLike):
+        return _with_signals(objects.read(source, options))
+    if os.path.isdir(source):
+        return folders.read(recordings_in(Path(source)), options, load)
+    return _with_signals(_load_file(Path(source), options))
+
+
+def entries(folder: Path) -> list[Path]:
+    """What a folder holds, apart from hidden and lock files."""
+    try:
+        return sorted(one for one in folder.iterdir() if not one.name.startswith((".", "~$")))
+    except OSError as error:
+        raise InputError(f"Cannot list {folder}: {error.strerror}. Check access.") from None
+
+
+def is_recording(path: Path) -> bool:
+    """By its name alone, since a folder holds other files too."""
+    is_notes = path.stem.lower() in ("readme", "license", "notes", "manifest")
+    return path.suffix.lower() in _SUFFIXES and not is_notes and path.is_file()
+
+
+def recordings_in(folder: Path) -> list[Path]:
+    return list(filter(is_recording, entries(folder)))
+
+
+def _with_signals(found: list[Series]) -> list[Series]:
     for series in found:
         series.channels = [
             channel

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pyabf
-from pyabf.waveform import EpochTable
 
 from jaxfit.recordings.channels import Channel, Series, Trace
-from jaxfit.recordings.limits import check_complete, check_sweeps, check_values
+from jaxfit.recordings.decoding import decode_head
+from jaxfit.recordings.formats.abf_commands import Output, PlayedFile, epoch_waveforms
+from jaxfit.recordings.formats.text import read_atf
+from jaxfit.recordings.limits import check_complete, check_file, check_sweeps, check_values
 from jaxfit.recordings.options import Options
 from jaxfit.recordings.units import find_unit, other_quantity
 
@@ -19,6 +21,48 @@ _ABF1_HOLDING_LEVELS = 1394
 
 
 def read(path: Path, options: Options) -> list[Series]:
+    abf, series = _open(path)
+    outputs = _outputs(abf, path)
+    if not outputs:
+        series.missing_stimulus = "This early ABF version has no command that can be read"
+    inputs = series.channels[0].traces
+    lengths, dt = [len(trace.values) for trace in inputs], _interval(abf)
+    measured = {channel.quantity for channel in series.channels}
+    for output in outputs:
+        if not output.source and output.number >= abf.channelCount:
+            continue
+        unit = find_unit(output.unit)
+        # An output in plain volts drives a lamp or a stimulator, not the amplifier.
+        if (
+            output.source
+            and unit
+            and unit.symbol != "V"
+            and other_quantity(unit.quantity) in measured
+        ):
+            series.clamp = series.clamp or ("current" if unit.quantity == "current" else "voltage")
+        try:
+            if output.source == _FROM_FILE:
+                played = PlayedFile(abf, output, lengths)
+                rows, origin = played.waveforms(path, options, series, _signals)
+            elif output.source == _FROM_EPOCHS:
+                rows, origin = epoch_waveforms(abf, output, path), "ABF epoch table"
+            else:
+                rows = [np.broadcast_to(output.holding, length) for length in lengths]
+                origin = "ABF holding level"
+            if list(map(len, rows)) != lengths or not all(np.isfinite(row).all() for row in rows):
+                raise LookupError("Its command waveform is undefined (NaN)")
+        except LookupError as reason:
+            series.missing_stimulus = str(reason)
+            continue
+        traces = [Trace(row, dt, holding=float(row[0])) for row in rows]
+        series.channels.append(
+            Channel(output.name, output.unit, traces, origin=origin, command=True)
+        )
+    return [series]
+
+
+def _open(path: Path) -> tuple[Any, Series]:
+    """The header, and the measured channels."""
     _check_sections(path)
     # The constructor's own loading also builds epoch tables, which fails on some valid files.
     abf = pyabf.ABF(path, loadData=False)
@@ -32,8 +76,17 @@ def read(path: Path, options: Options) -> list[Series]:
     for name, unit, row in zip(abf.adcNames, abf.adcUnits, abf.data, strict=True):
         traces = [Trace(values, dt) for values in np.split(row, np.cumsum(lengths))[:-1]]
         series.channels.append(Channel(_clean(name) or "input", _clean(unit), traces))
-    _add_commands(series, abf, path, dt, lengths)
-    return [series]
+    return abf, series
+
+
+def _signals(path: Path) -> list[Channel]:
+    """The channels of a stimulus file, or none if it is neither ABF nor ATF."""
+    check_file(path)
+    with path.open("rb") as file:
+        head = file.read(64)
+    if head.startswith(b"ABF"):
+        return _open(path)[1].channels
+    return read_atf(path, Options())[0].channels if decode_head(head).startswith("ATF") else []
 
 
 def _clean(text: str) -> str:
@@ -76,62 +129,28 @@ def _sweep_lengths(abf: Any, path: Path) -> list[int]:
     return [abf.sweepPointCount] * abf.sweepCount
 
 
-def _add_commands(series: Series, abf: Any, path: Path, dt: float, lengths: list[int]) -> None:
+def _outputs(abf: Any, path: Path) -> list[Output]:
     if abf.abfVersion["major"] == 1:
         header = abf._headerV1
         # Before 1.6 the header ends short of the fields where pyabf looks for the waveform.
         if header.fFileVersionNumber < 1.6:
-            series.missing_stimulus = "This early ABF version has no command that can be read"
-            return
+            return []
         # pyabf takes the first epochs' levels for the holding levels.
         abf.holdingCommand = np.fromfile(path, "<f4", 4, offset=_ABF1_HOLDING_LEVELS).tolist()
-        outputs = list(zip(abf.dacNames, abf.dacUnits, strict=True))[:2]
+        texts = list(zip(abf.dacNames, abf.dacUnits, header.sDACFilePath, strict=False))[:2]
     else:
         header, strings = abf._dacSection, abf._stringsSection._indexedStrings
-        indices = zip(header.lDACChannelNameIndex, header.lDACChannelUnitsIndex, strict=True)
-        outputs = [(strings[name], strings[unit]) for name, unit in indices]
-    measured = {channel.quantity for channel in series.channels}
-    for output, (name, unit_text) in enumerate(outputs):
-        is_played = abf.nOperationMode == _EPISODIC and header.nWaveformEnable[output]
-        source = header.nWaveformSource[output] if is_played else 0
-        if not source and output >= abf.channelCount:
-            continue
-        unit = find_unit(unit_text)
-        # An output in plain volts drives a lamp or a stimulator, not the amplifier.
-        if source and unit and unit.symbol != "V" and other_quantity(unit.quantity) in measured:
-            series.clamp = series.clamp or ("current" if unit.quantity == "current" else "voltage")
-        try:
-            rows = _waveforms(abf, header, output, source, lengths)
-        except LookupError as reason:
-            series.missing_stimulus = str(reason)
-            continue
-        traces = [Trace(row, dt, holding=float(row[0])) for row in rows]
-        origin = "ABF epoch table" if source else "ABF holding level"
-        name = _clean(name) or f"output {output}"
-        series.channels.append(
-            Channel(name, _clean(unit_text), traces, origin=origin, command=True)
+        fields = header.lDACChannelNameIndex, header.lDACChannelUnitsIndex, header.lDACFilePathIndex
+        texts = [tuple(strings[index] for index in row) for row in zip(*fields, strict=True)]
+    is_episodic = abf.nOperationMode == _EPISODIC
+    return [
+        Output(
+            number,
+            _clean(name) or f"output {number}",
+            _clean(unit),
+            float(abf.holdingCommand[number]),
+            header.nWaveformSource[number] if is_episodic and header.nWaveformEnable[number] else 0,
+            PureWindowsPath(_clean(file)).name,
         )
-
-
-def _waveforms(abf: Any, header: Any, output: int, source: int, lengths: list[int]) -> list[Any]:
-    """Each sweep's command. Raises LookupError with the reason where it cannot be rebuilt."""
-    if source == _FROM_FILE:
-        if abf.abfVersion["major"] == 1:
-            stored = header.sDACFilePath[output]
-        else:
-            stored = abf._stringsSection._indexedStrings[header.lDACFilePathIndex[output]]
-        raise LookupError(f"Its command was played from the file {PureWindowsPath(stored).name!r}")
-    if source == _FROM_EPOCHS:
-        if any(abf.userListEnable or []):
-            raise LookupError("Its command follows a user list, which the epoch table omits")
-        if abf.abfVersion["major"] == 2 and abf._protocolSection.nAlternateDACOutputState:
-            raise LookupError("Its command alternates between outputs, which cannot be rebuilt")
-        try:
-            rows = [each.getWaveform() for each in EpochTable(abf, output).epochWaveformsBySweep]
-        except (ValueError, IndexError) as error:
-            raise LookupError("Its epoch table does not fit its sweeps") from error
-    else:
-        rows = [np.broadcast_to(float(abf.holdingCommand[output]), length) for length in lengths]
-    if [len(row) for row in rows] != lengths or not all(np.isfinite(row).all() for row in rows):
-        raise LookupError("Its command waveform is undefined (NaN)")
-    return rows
+        for number, (name, unit, file) in enumerate(texts)
+    ]

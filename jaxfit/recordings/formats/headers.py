@@ -45,10 +45,13 @@ def find_layout(lines: list[str], dialect: Dialect) -> Layout:
         column for row in data for column, cell in enumerate(row) if dialect.number(cell) is None
     )
     filled = max(usual + patterns[first]) + 1
-    headings, units = _find_header(lines[:first], dialect, filled, width)
+    preamble = [_unspelled(line, width) for line in lines[:first]]
+    headings, units = _one_to_a_line(preamble, filled) or _find_header(
+        preamble, dialect, filled, width
+    )
     if not headings and len(usual) < filled:
         # Doubled tabs in the data leave empty columns that the header does not have.
-        packed = _find_header(lines[:first], dialect, len(usual), len(usual))
+        packed = _find_header(preamble, dialect, len(usual), len(usual))
         spread = (dict(zip(usual, cells, strict=False)) for cells in packed)
         headings, units = ([row.get(column, "") for column in range(filled)] for row in spread)
     width = max(width, len(headings))
@@ -94,6 +97,41 @@ def _first_data_row(rows: dict[int, list[str]], usual: tuple[int, ...], dialect:
             )
             return indices[position - 1] if is_misprinted else index
     raise InputError("It has no rows of numbers. Check that this is the right file.")
+
+
+def _unspelled(line: str, width: int) -> str:
+    """A header that was written as a row of its letters, "t,i,m,e,,,V", as it was meant."""
+    for mark in ",;\t| ":
+        letters = line.replace(f'"{mark}"', mark).replace('""""', '"')
+        is_spelled = len(letters) > 2 * width + 1 and set(letters[1::2]) == {mark}
+        if is_spelled and sum(map(str.isalpha, letters[::2])) > width:
+            return letters[::2]
+    return line
+
+
+def _one_to_a_line(preamble: list[str], filled: int) -> tuple[list[str], list[str]] | None:
+    """Headings or units that stand above the data on a line each, or names and units both."""
+    lines = [line.strip(' \t,;"#') for line in preamble[-4 * filled :] if not is_blank(line)]
+    last, both = lines[-filled:], lines[-2 * filled :]
+    if filled < 2 or len(last) < filled or any(re.search(r"[,;\t]", line) for line in last):
+        return None
+
+    def are_units(cells: list[str]) -> bool:
+        return all(find_unit(cell.strip("()[]")) for cell in cells)
+
+    def bare(cells: list[str]) -> list[str]:
+        return [cell.strip("()[]") for cell in cells]
+
+    if len(both) == 2 * filled:
+        for names, units in ((both[:filled], last), (both[::2], both[1::2])):
+            if are_units(units) and all(parse_label(name).kind for name in names):
+                return names, bare(units)
+    if are_units(last):
+        return [""] * filled, bare(last)
+    # A title names no quantity, and a header row names several.
+    is_single = all(len(re.sub(r"[(\[].*", "", line).split()) <= 2 for line in last)
+    kinds = [parse_label(line).kind for line in last]
+    return (last, []) if is_single and all(kinds) and len(set(kinds)) > 1 else None
 
 
 def _find_header(

@@ -48,6 +48,7 @@ def to_series(columns: list[Column], options: Options, name: str = "") -> Series
     roles = {each.label.kind: each for each in columns}
     if stated := roles.get("voltage_clamp"):
         series.clamp = "voltage" if stated.values[0] == 1 else "current"
+        series.clamp_is_certain = True
     if stated := roles.get("junction_potential"):
         series.junction_potential = float(np.nan_to_num(stated.values[0]))
     clocks = [each for each in columns if each.label.kind == "time"]
@@ -192,7 +193,15 @@ def _advances(values: NDArray[Any]) -> bool:
 def _is_clock(values: NDArray[Any]) -> bool:
     steps = np.diff(values.astype(np.float64))
     restarts = values[1:] == values[0]
-    return bool(len(steps) and np.mean(steps > 0) > 0.9 and np.all((steps >= 0) | restarts))
+    if not len(steps) or not np.all((steps >= 0) | restarts):
+        return False
+    # Times printed with few digits repeat, but then advance by one digit at an even pace.
+    ticks = np.flatnonzero(steps > 0)
+    is_rounded = len(ticks) >= 10 and np.ptp(steps[ticks]) < 0.01 * steps.max()
+    is_paced = (
+        is_rounded and np.diff([0, *ticks, len(steps)]).max() <= 2 * len(steps) / len(ticks) < 200
+    )
+    return bool(np.mean(steps > 0) > 0.9 or is_paced)
 
 
 def _take_levels(columns: list[Column], options: Options, notes: list[str]) -> None:

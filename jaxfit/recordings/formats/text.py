@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfit.errors import InputError
 from jaxfit.recordings.channels import Series
-from jaxfit.recordings.decoding import decode_head, read_text
+from jaxfit.recordings.decoding import decode_file, decode_head, read_text
 from jaxfit.recordings.formats.dialect import (
     SEPARATORS,
     Dialect,
@@ -33,8 +33,10 @@ _PIECE = 1 << 19
 def read(path: Path, options: Options) -> list[Series]:
     _check_size(path)
     notes: list[str] = []
-    series = to_series(parse_table(read_text(path), notes), options)
-    series.warnings += notes
+    decoded = decode_file(path)
+    series = to_series(parse_table(decoded.text, notes), options)
+    doubt = decoded.doubt(each.name for each in series.channels if each.quantity)
+    series.warnings += [*notes, doubt] if doubt else notes
     return [series]
 
 
