@@ -13,7 +13,9 @@ from jaxfit.recordings import write_csv
 
 @with_option_groups
 def convert(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A recording in any format.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A recording, or a folder of sweeps.")
+    ],
     out: Annotated[Path, typer.Option(metavar="FILE.csv", help="The CSV file to write.")],
     reading: ReadOptions,
     allow_no_stimulus: Annotated[
@@ -23,6 +25,6 @@ def convert(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a recording as CSV, in ms, mV and nA."""
-    guard_output(out, overwrite, [file, reading.stimulus])
+    guard_output(out, overwrite, [file, *reading.stimuli])
     write_csv(reading.load(file, require_stimulus=not allow_no_stimulus), out)
     say(f"Wrote {out}")

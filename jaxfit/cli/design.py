@@ -47,7 +47,7 @@ def design(
     from jaxfit.estimators.monitor import Progress
     from jaxfit.estimators.prepare import load_model
     from jaxfit.recordings import write_csv
-    from jaxfit.recordings.atf_stimulus import write_atf
+    from jaxfit.recordings.atf_stimulus import as_played, write_atf
     from jaxfit.report.design import error_table, headline, write_design_report
 
     neuron = load_model(model)
@@ -69,6 +69,10 @@ def design(
     write_csv(found.stimulus, table)
     if found.stimulus.current_unit == "nA":
         write_atf(found.stimulus, atf)
+        say(
+            f"In Clampex, play {atf.name} in sweeps of {len(as_played(found.stimulus)):,} samples, "
+            f"one every {dt:g} ms, from a holding level of 0."
+        )
     else:
         warn("No ATF file was written: an amplifier takes pA, so give the model an area.")
     write_design_report(found, neuron, report)

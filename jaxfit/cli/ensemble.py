@@ -43,7 +43,7 @@ def ensemble(
     fitting: FitOptions,
 ) -> None:
     """Fit one cell many times, to see what can be trusted. A rerun resumes."""
-    recordings = [reading.load(file) for file in files]
+    recordings = [own.load(file) for file, own in reading.each(files)]
     from jaxfit.ensembles.run import ensemble as run
     from jaxfit.report.ensemble import headline, parameter_table, write_ensemble_report
 

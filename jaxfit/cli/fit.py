@@ -40,7 +40,7 @@ def fit(
 ) -> None:
     """Fit a model to recordings, and write the result with a report."""
     claim_folder(out, overwrite)
-    recordings = [reading.load(file) for file in files]
+    recordings = [own.load(file) for file, own in reading.each(files)]
     result = fit_into(out, recordings, model, fitting.keywords(reading))
     listed = parameters or len(result.free) <= _LISTED
     if listed and result.free:

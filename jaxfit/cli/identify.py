@@ -45,7 +45,7 @@ def identify(
         return print_json(findings) if as_json else None
     if of_fit != IdentifyFitOptions():
         raise InputError("Those options analyse a fit; give its folder in place of --model.")
-    commands = [reading.load_stimulus(file) for file in files or ()]
+    commands = [own.load_stimulus(file) for file, own in reading.each(files or ())]
     if not commands and reading.stimulus:
         commands = [reading.load_stimulus()]
     from jaxfit.analysis.protocol_check import check_protocol

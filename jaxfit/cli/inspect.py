@@ -14,7 +14,7 @@ from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.reading import ReadOptions
 from jaxfit.errors import InputError
 from jaxfit.recordings import Recording, find_spikes, read
-from jaxfit.recordings.ranges import parse_sweeps
+from jaxfit.recordings.recording import sweep_numbers
 from jaxfit.recordings.summary import summarize
 from jaxfit.recordings.units import other_quantity
 
@@ -24,7 +24,9 @@ _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 @with_option_groups
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A recording in any format.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A recording, or a folder of sweeps.")
+    ],
     reading: ReadOptions,
     as_json: AsJson = False,
     plot: Annotated[
@@ -36,15 +38,18 @@ def inspect(
     if plot is not None:
         if plot.suffix.lower() not in _PLOT_SUFFIXES:
             raise InputError(f"--plot needs a name that ends in {', '.join(_PLOT_SUFFIXES)}.")
-        guard_output(plot, overwrite, [file, reading.stimulus])
+        guard_output(plot, overwrite, [file, *reading.stimuli])
     recording = read(file, require_stimulus=False, **reading.keywords())
     summary = summarize(recording)
     if as_json:
         print_json(summary)
     else:
         # Rows carry the file's own numbers, which are the ones that --sweeps takes.
-        numbers = parse_sweeps(reading.sweeps or range(summary["sweeps"]), 10**9)
+        numbers = sweep_numbers(recording)
         stdout.print(_overview(summary), _sweep_table(summary, numbers))
+        for number, sweep in zip(numbers[:_MOST_ROWS], recording.sweeps, strict=False):
+            if sweep.name:
+                stdout.print(plain(f"Sweep {number}: {sweep.name}"), soft_wrap=True)
     for warning in recording.warnings:
         warn(warning)
     if plot is not None:

@@ -40,7 +40,7 @@ def predict(
 ) -> None:
     """Run a fitted model under another stimulus, and score it if there is a response."""
     if out is not None:
-        guard_output(out, overwrite, [file, reading.stimulus])
+        guard_output(out, overwrite, [file, *reading.stimuli])
     from jaxfit.analysis.scores import score
     from jaxfit.results.result import load
 

@@ -1,6 +1,7 @@
 """The options of every command that reads a recording."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,7 +21,10 @@ def _option(metavar: str, description: str) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    stimulus: Annotated[Path | None, _option("FILE", "A file that holds the stimulus.")] = None
+    stimulus: Annotated[
+        list[Path] | None,
+        _option("FILE", "A file that holds the stimulus; or one for each FILE, in order."),
+    ] = None
     steps: Annotated[
         str | None, _option("LEVEL:MS,...", "The stimulus as steps: 0:100,-50..100pA:500,0:400.")
     ] = None
@@ -58,10 +62,39 @@ class ReadOptions:
         ),
     ] = False
 
+    sweep_numbers: Annotated[
+        str | None, _option("10,12-14", "Sweeps to keep, by their numbers in NWB or in file names.")
+    ] = None
+
+    @property
+    def stimuli(self) -> list[Path]:
+        return [self.stimulus] if isinstance(self.stimulus, str | Path) else self.stimulus or []
+
     def keywords(self) -> dict[str, Any]:
         """The options that were given, as keywords of `read`."""
-        given = asdict(self).items()
+        if len(self.stimuli) > 1:
+            raise InputError(
+                f"--stimulus is given {len(self.stimuli)} times, but one recording is read. Give "
+                "it once, or give a folder that has a file for each sweep and channel."
+            )
+        given = (asdict(self) | {"stimulus": next(iter(self.stimuli), None)}).items()
         return {name: value for name, value in given if value is not None and value is not False}
+
+    def each(self, files: Sequence[Path]) -> list[tuple[Path, "ReadOptions"]]:
+        """Each file with its own options: repeated --stimulus options pair with them in order."""
+        stimuli = self.stimuli
+        if len(stimuli) == 1 < len(files):
+            warn(f"The one stimulus, {stimuli[0]}, is used for all {len(files)} files.")
+        if len(stimuli) <= 1 or not files:
+            return [(file, self) for file in files]
+        if len(stimuli) != len(files):
+            raise InputError(
+                f"--stimulus is given {len(stimuli)} times for {len(files)} file(s). Give one for "
+                "each file, in the same order, or one for all."
+            )
+        return [
+            (file, replace(self, stimulus=[own])) for file, own in zip(files, stimuli, strict=True)
+        ]
 
     def load(self, path: PathLike, *, require_stimulus: bool = True) -> Recording:
         """Read a response and its stimulus."""
@@ -82,6 +115,8 @@ def _announced(recording: Recording) -> Recording:
         f"{recording.source}: {recording.clamp} clamp, {count} sweep{'s' * (count > 1)}, "
         f"stimulus from {recording.stimulus_source or 'nowhere'}"
     )
+    if names := [sweep.name for sweep in recording.sweeps if sweep.name]:
+        say(f"Sweeps: {'; '.join(names if count <= 3 else [*names[:2], '...', names[-1]])}")
     for warning in recording.warnings:
         warn(warning)
     return recording

@@ -34,7 +34,7 @@ def simulate(
     reading: ReadOptions,
 ) -> None:
     """Run a model under an injected current or a voltage command."""
-    guard_output(out, overwrite, [reading.stimulus, model])
+    guard_output(out, overwrite, [*reading.stimuli, model])
     stimulus = reading.load_stimulus()
     from jaxfit.estimators.prepare import load_model
     from jaxfit.simulation.simulate import simulate as run
