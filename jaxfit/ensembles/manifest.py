@@ -5,6 +5,7 @@ import dataclasses
 import io
 import logging
 import re
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ _SEPARATORS = ",;\t|"
 _READING = {field.name for field in dataclasses.fields(Options)}
 _NUMBERS = {"dt": float, "junction_potential": float, "split": int}
 _FILE_HEADINGS = ("file", "filename", "file_name")
+_ABSENT = ("n/a", "na", "#n/a", "nan", "none", "-")
 _ANSWERS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 # Those of Windows, macOS and DOS.
 _CODE_PAGES = (
@@ -86,14 +88,17 @@ def _parse(text: str, path: Path) -> list[Row]:
     for number, fields in enumerate(table[1:], start=first + 2):
         given = {key: text for key, text in zip(keys, fields, strict=False) if text}
         is_comment = any(fields[:1]) and fields[0].startswith("#") and not any(fields[1:])
-        if not any(fields) or is_comment or fields == headings:
+        # A row of units says nothing new only if they are those that the options take.
+        is_units = all(text.strip("()[]") in ("ms", "mV", "-") for text in given.values())
+        if not any(fields) or is_comment or (given and is_units) or fields == headings:
             continue
         if "file" not in given or any(fields[len(keys) :]):
             raise InputError(
                 f"Row {number} of {path} has no file, or more fields than headings. "
                 'Put quotes around a field with a comma, as in "0,2-4".'
             )
-        options = {key: _option(key, given[key], path, number) for key in given.keys() & _READING}
+        stated = [key for key in given.keys() & _READING if given[key].lower() not in _ABSENT]
+        options = {key: _option(key, given[key], path, number) for key in stated}
         labels = {
             heading: given.get(key, "")
             for heading, key in zip(headings, keys, strict=True)
@@ -119,7 +124,7 @@ def _find_header(lines: list[str], path: Path) -> tuple[int, str]:
 
 def _fields(text: str, separator: str) -> list[list[str]]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    return [[field.strip() for field in row] for row in reader]
+    return [[field.replace("\u00a0", " ").strip() for field in row] for row in reader]
 
 
 def _keys(headings: list[str]) -> list[str]:
@@ -131,7 +136,7 @@ def _keys(headings: list[str]) -> list[str]:
 def _option(key: str, text: str, manifest: Path, row: int) -> Any:
     if key == "stimulus":
         return _beside(manifest, text)
-    text = text.replace("−", "-")
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
     try:
         if key == "keep_transients":
             return _ANSWERS[text.lower()]

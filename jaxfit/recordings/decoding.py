@@ -67,6 +67,9 @@ def decode_file(path: PathLike) -> Decoded:
     del data
     if "\r" in text:
         text = re.sub(r"\r+\n?", "\n", text)
+    # Copied from a page, with the marks of its code block.
+    if text.startswith("```"):
+        text = re.sub(r"(?m)^```\w*$", "", text)
     # Files joined end to end carry a mark each, and DOS ends a file with Ctrl-Z.
     return Decoded(text.replace("\ufeff", "").removesuffix("\x1a"), code_page)
 
@@ -100,6 +103,11 @@ def _decode(data: bytes) -> Decoded:
         return Decoded(data.decode("utf-8"), None)
     except UnicodeDecodeError:
         data = data.removeprefix(codecs.BOM_UTF8)
+        # UTF-8 with a stray byte: no code page gives more of its sequences than it breaks.
+        text = data.decode("utf-8", errors="replace")
+        broken = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", errors="ignore")) > 3 * broken:
+            return Decoded(text, "utf-8, with a stray byte")
         code_page = _code_page(data[:_HEAD_BYTES])
         return Decoded(data.decode(code_page, errors="replace"), code_page)
 

@@ -16,7 +16,8 @@ from jaxfit.recordings import formats
 from jaxfit.recordings.assembling import Assembler
 from jaxfit.recordings.channels import Series
 from jaxfit.recordings.choosing import find_series
-from jaxfit.recordings.clamp import find_clamp, unclamped_if_firing
+from jaxfit.recordings.clamp import find_clamp
+from jaxfit.recordings.clamp_doubts import doubts_about_clamp, unclamped_if_firing
 from jaxfit.recordings.corrections import corrected
 from jaxfit.recordings.formats.objects import from_signals
 from jaxfit.recordings.guard import Guard
@@ -114,7 +115,7 @@ def _read(
             recording = unclamped_if_firing(recording, is_measured, notes)
         recording = corrected(_named(recording, series), options, notes, is_measured)
     notes += _mixed_protocols(series, recording) + Guard(recording).warnings()
-    notes += uncounted_events(recording)
+    notes += doubts_about_clamp(recording, options) + uncounted_events(recording)
     sources = [source, options.stimulus, *series.files, *(supplied.files if supplied else ())]
     return replace(
         recording,

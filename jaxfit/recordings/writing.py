@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxfit._files import PathLike, atomic_path
 from jaxfit.errors import InputError
-from jaxfit.recordings.clamp import clamp_from_signals
+from jaxfit.recordings.clamp_shapes import clamp_from_signals
 from jaxfit.recordings.recording import Recording, Sweep
 
 _ROWS_AT_ONCE = 50_000

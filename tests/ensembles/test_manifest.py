@@ -20,6 +20,9 @@ def cells_of(folder, text, encoding="utf-8"):
         "sep=;\n" + CLEAN.replace(",", ";").replace('"0;2"', "0,2").replace("0.1", "0,1"),
         '"sep=|"\n' + CLEAN.replace(",", "|").replace('"0|2"', "0,2"),
         CLEAN.replace("file", "File name"),
+        CLEAN.replace(",,,", ",n/a,NA,").replace("wild ", "wild\u00a0"),
+        CLEAN.replace("group\n", "group\n,,,(ms),\n"),
+        f"```csv\n{CLEAN}```\n",
     ],
 )
 def test_manifests_as_people_save_them(tmp_path, text):

@@ -105,3 +105,13 @@ def test_a_spiking_voltage_is_a_command_only_if_the_user_says_so(axon):
 def test_brief_command_pulses_are_not_spikes():
     command = {"V_mV": -80 + 100 * STIMULI["pulses"]}
     assert read({"I_nA": STIMULI["pulses"] + 0.01 * WHITE}, stimulus=command, dt=DT).warnings == ()
+
+
+def test_a_stated_clamp_that_the_signals_deny(axon):
+    def said(**signals):
+        return " ".join(Recording.from_arrays(dt=DT, **signals).warnings)
+
+    spiking, command = axon(1.2 * STEP, DT) + 0.1 * WHITE, -80 + 40 * STEP
+    assert "as in current clamp" in said(voltage=spiking, current=1.2 * STEP, clamp="voltage")
+    assert "as in voltage clamp" in said(voltage=command, current=membrane(STEP) / 100)
+    assert "as a voltage in mV" in said(voltage=command, current=spiking / 1e3, clamp="voltage")

@@ -353,3 +353,8 @@ def test_a_name_in_a_guessed_code_page_is_warned_of(tmp_path, cell):
         header = f"Měření\nt (ms),I (nA),{name} (mV)"
         np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header=header, encoding="cp1250")
         assert sum("code page" in one for one in read(tmp_path / "a.csv").warnings) == count
+
+
+def test_a_stray_byte_does_not_change_the_encoding(tmp_path):
+    (tmp_path / "a.txt").write_bytes("Größe in µm".encode() + b" \xff")
+    assert read_text(tmp_path / "a.txt").startswith("Größe in µm")
