@@ -5,6 +5,7 @@ and a gate's table also holds the fields of its kinetics. Keys match in any case
 """
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -109,8 +110,10 @@ def _channel(name: str, table: Any) -> AbstractChannel:
             if "kinetics" not in own:
                 raise InputError(f"Add the key kinetics, as one of: {', '.join(KINETICS)}.")
             kinetics, power = _kind(own.pop("kinetics"), "kinetics", KINETICS), own.pop("power", 1)
-            whole = isinstance(power, float) and power.is_integer()
-            gates.append(Gate(gate_name, _build(kinetics, own), int(power) if whole else power))
+            whole = re.fullmatch(r"\s*\d+(\.0*)?\s*", str(power))
+            gates.append(
+                Gate(gate_name, _build(kinetics, own), int(float(power)) if whole else power)
+            )
     return _build(cls, table, name=name, gates=gates)
 
 

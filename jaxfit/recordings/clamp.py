@@ -1,7 +1,5 @@
 """Telling current clamp from voltage clamp."""
 
-
-
 from jaxfit.errors import InputError
 from jaxfit.recordings.channels import Channel, Series
 from jaxfit.recordings.choosing import candidates, find_channel

@@ -1,6 +1,5 @@
 """What the shapes of a voltage and a current say about which was imposed."""
 
-
 import numpy as np
 
 from jaxfit.recordings.channels import Channel

@@ -66,8 +66,9 @@ def test_models_survive_a_round_trip(name, every_part, tmp_path):
         TEXT.replace("-35.5", "−35.5").encode(),
         TEXT.replace('"tanh"', '"Tanh"').replace("v_half", "V_half").encode(),
         TEXT.replace("power = 4", "power = 4.0").replace("width = 20", 'width = "20"').encode(),
+        TEXT.replace("power = 4", 'power = "4"').encode(),
     ],
-    ids=["bom", "utf16", "cp1252", "crlf", "blank", "minus", "case", "numbers"],
+    ids=["bom", "utf16", "cp1252", "crlf", "blank", "minus", "case", "numbers", "quoted"],
 )
 def test_files_as_people_save_them_read_the_same(content, tmp_path):
     (tmp_path / "model.toml").write_bytes(content)
