@@ -110,7 +110,7 @@ def _channel(name: str, table: Any) -> AbstractChannel:
             if "kinetics" not in own:
                 raise InputError(f"Add the key kinetics, as one of: {', '.join(KINETICS)}.")
             kinetics, power = _kind(own.pop("kinetics"), "kinetics", KINETICS), own.pop("power", 1)
-            whole = re.fullmatch(r"\s*\d+(\.0*)?\s*", str(power))
+            whole = re.fullmatch(r"\s*\d{1,3}(\.0*)?\s*", str(power))
             gates.append(
                 Gate(gate_name, _build(kinetics, own), int(float(power)) if whole else power)
             )
