@@ -231,7 +231,8 @@ def _unpack(table: dict[str, Any], arrays: dict[str, np.ndarray]) -> Recording:
             return {name: restored(row) for name, row in value.items()}
         return arrays[value] if isinstance(value, str) else value
 
-    sweeps: Any = [Sweep(**restored(one)) for one in table["sweeps"]]
+    # Any text but a sweep's name is the key of an array.
+    sweeps: Any = [Sweep(name=one.pop("name", ""), **restored(one)) for one in table["sweeps"]]
     return Recording(**table | {"sweeps": sweeps})
 
 

@@ -14,6 +14,8 @@ from jaxfit.results import storage
 
 def test_a_result_comes_back_whole(hh_result, tmp_path):
     recording = hh_result.recordings[0].masked([(3, 4)]).with_junction_potential(7)
+    named = [dataclasses.replace(sweep, name="number 7, Noise") for sweep in recording.sweeps]
+    recording = dataclasses.replace(recording, sweeps=named)
     saved = dataclasses.replace(hh_result, recordings=(recording,), arrays={"a/b": np.eye(2)})
     loaded = jaxfit.load(saved.save(tmp_path))
     for name in ("status", "method", "message", "rmse", "parameters", "scores", "history"):
