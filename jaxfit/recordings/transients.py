@@ -17,6 +17,8 @@ _FEWEST_SPIKES, _MOST_SPIKES = 3, 300
 _SIGNIFICANCE = 6.0
 # A transient below this share of the current's range is left alone.
 _SMALLEST_SHARE = 0.003
+# In nA. A transient that is above this and is most of the current is the pulse behind each spike.
+_WEAKEST_PULSE = 0.3
 _LONGEST_DELAY = 0.3
 _REFINEMENTS = 3
 
@@ -38,10 +40,11 @@ def without_transients(recording: Recording, notes: list[str]) -> Recording:
     if len(peaks) < _FEWEST_SPIKES:
         return recording
     spikes = _Spikes(voltage, peaks, dt)
-    smallest = _SMALLEST_SHARE * (np.nanmax(current) - np.nanmin(current))
+    span = np.nanmax(current) - np.nanmin(current)
+    smallest = _SMALLEST_SHARE * span
     transient = spikes.slope_pickup(current, smallest)
     transient += spikes.repeated_blip(current - transient, smallest)
-    if not transient.any():
+    if not 0 < np.abs(transient).max() < max(0.7 * span, _WEAKEST_PULSE):
         return recording
     notes.append(
         f"The measured current has a transient of up to {np.abs(transient).max():.2g} "
