@@ -104,7 +104,7 @@ class Course:
         return bool(np.ptp(self.stimulus) > 0 and np.var(slow) > 0.3 * np.var(self.stimulus))
 
     @cached_property
-    def edges(self) -> tuple[Indices, Samples]:
+    def all_edges(self) -> tuple[Indices, Samples]:
         """The blocks at which the stimulus changes most, and by how much."""
         # A step is the largest change over every span at once, which places it despite noise.
         brief, middle, long = map(self.change, (0.5, 2, 8))
@@ -127,6 +127,17 @@ class Course:
         found = found[(found >= self.blocks(1)) & (found < len(self) - self.blocks(2))]
         found = np.sort(found[np.argsort(-size[found], kind="stable")[:_MOST_EDGES]])
         return found, change[found]
+
+    @cached_property
+    def edges(self) -> tuple[Indices, Samples]:
+        """Without those in a spike, which is already under way or was set off by a brief pulse."""
+        edges, changes = self.all_edges
+        ends_pulse = np.zeros(len(edges), bool)
+        ends_pulse[1:] = (np.diff(edges) <= self.blocks(5)) & (changes[1:] * changes[:-1] < 0)
+        is_high = self.response[edges - 1] > np.median(self.response) + 20
+        suspect = ends_pulse | is_high
+        ignored = suspect & self.near_spike(-3, 3)[edges] if suspect.any() else suspect
+        return edges[~ignored], changes[~ignored]
 
 
 def block_means(signal: Samples, width: int) -> Samples:

@@ -14,13 +14,13 @@ _FEWEST_SWEEPS = 4
 
 def out_of_proportion(courses: Mapping[int, Course]) -> str | None:
     """Names a sweep whose response to the family's first step does not suit that step's size."""
-    lead = max(courses.values(), key=lambda one: np.abs(one.edges[1]).max(initial=0))
+    lead = max(courses.values(), key=lambda one: np.abs(one.all_edges[1]).max(initial=0))
     family = {
         number: one
         for number, one in courses.items()
         if (one.dt, len(one)) == (lead.dt, len(lead)) and not one.is_missing.any()
     }
-    edges = [*lead.edges[0], len(lead)]
+    edges = [*lead.all_edges[0], len(lead)]
     if len(family) < 2 or len(edges) > 20:
         return None
     for before, onset, end in zip([0, *edges], edges, edges[1:], strict=False):

@@ -65,6 +65,15 @@ def test_the_stimuli_of_other_sweeps(order):
     assert "sweep" in doubts(voltages, [steps[index] for index in order])
 
 
+@pytest.mark.parametrize(("level", "width"), [(5, 2), (2, 3), (10, 0.5)])
+def test_a_train_of_pulses_that_each_evoke_a_spike(axon, level, width):
+    current = level * (20 - width < TIME % 20)
+    voltage = axon(current, DT)
+    assert doubts(voltage, current) == ""
+    assert doubts(voltage, -current)
+    assert doubts(voltage, np.roll(current, 500))
+
+
 def test_a_stimulus_that_went_elsewhere():
     assert "hardly moves" in doubts(membrane(0 * STEP), STEP)
 
