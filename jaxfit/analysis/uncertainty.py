@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from jaxfit.optimize.loss import Loss, Point
+from jaxfit.optimize.locked.loss import LockedLoss, total
+from jaxfit.optimize.loss import Linearization, Loss, Point
 from jaxfit.optimize.space import Space
 
 # One over the variance of a flat prior across the bounds, which caps every standard error.
@@ -34,10 +35,23 @@ def information(loss: Loss, point: Point) -> Information:
         _per_sample(segment.position, path.residual[:, 0], segment.weight[:, 0])
         for segment, path in zip(loss.segments, loss.paths(point), strict=True)
     ]
-    samples = sum(np.count_nonzero(row) for row in residuals) * len(loss.signals)
+    return _information(loss.linearize(point), residuals, len(loss.signals))
+
+
+def locked_information(loss: LockedLoss, point: Point) -> Information:
+    sweeps = loss.sweeps(point)
+    residuals = [
+        _per_sample(mesh.time / mesh.trace.dt, np.r_[0.0, sweep.miss], mesh.kept)
+        for mesh, sweep in zip(loss.meshes, sweeps, strict=True)
+    ]
+    return _information(total(sweeps), residuals, len(loss.problem.signals))
+
+
+def _information(linear: Linearization, residuals: list[np.ndarray], signals: int) -> Information:
+    samples = sum(np.count_nonzero(row) for row in residuals) * signals
     correlation = autocorrelation_time(residuals)
     independent = float(max(samples / correlation, 1.0))
-    cost, _, curvature = loss.linearize(point)
+    cost, _, curvature = linear
     matrix = np.asarray(curvature) * independent / (2 * max(float(cost), 1e-16))
     return Information(matrix, correlation, independent)
 
@@ -47,6 +61,11 @@ def uncertainty(loss: Loss, point: Point) -> Uncertainty:
     matrix, *counts = information(loss, point)
     in_box = bounded_inverse(matrix)[: len(loss.names), : len(loss.names)]
     return Uncertainty(in_own_units(loss.space, point, in_box), *counts)
+
+
+def locked_uncertainty(loss: LockedLoss, point: Point) -> Uncertainty:
+    matrix, *counts = locked_information(loss, point)
+    return Uncertainty(in_own_units(loss.space, point, bounded_inverse(matrix)), *counts)
 
 
 def bounded_inverse(information: np.ndarray) -> np.ndarray:

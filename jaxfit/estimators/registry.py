@@ -8,26 +8,26 @@ from typing import Any
 
 from jaxfit.errors import InputError, unknown_name
 
-# For each kind of clamp: the method's name, and "module:function" under jaxfit.estimators.
+# For each kind of clamp: the method's name, and "module:function" under jaxfit.
 METHODS = {
     "current": {
-        "auto": "auto:auto",
-        "rpda": "rpda:rpda",
-        "shooting": "shooting:shooting",
-        "multiple-shooting": "multiple_shooting:multiple_shooting",
-        "variational": "variational:variational",
-        "annealing": "annealing:annealing",
-        "nuts": "bayes.nuts:nuts",
-        "smc": "bayes.smc:smc",
-        "kalman": "bayes.kalman:kalman",
-        "smoother": "bayes.smoother:smoother",
+        "auto": "methods.auto.routes:auto",
+        "rpda": "estimators.rpda:rpda",
+        "shooting": "estimators.shooting:shooting",
+        "multiple-shooting": "estimators.multiple_shooting:multiple_shooting",
+        "variational": "estimators.variational:variational",
+        "annealing": "estimators.annealing:annealing",
+        "nuts": "estimators.bayes.nuts:nuts",
+        "smc": "estimators.bayes.smc:smc",
+        "kalman": "estimators.bayes.kalman:kalman",
+        "smoother": "estimators.bayes.smoother:smoother",
     },
     "voltage": {
-        "auto": "voltage_clamp.auto:auto",
-        "decomposition": "voltage_clamp.decomposition:decomposition",
-        "lee": "voltage_clamp.lee:lee",
-        "willms": "voltage_clamp.willms:willms",
-        "evolution": "voltage_clamp.evolution:evolution",
+        "auto": "estimators.voltage_clamp.auto:auto",
+        "decomposition": "estimators.voltage_clamp.decomposition:decomposition",
+        "lee": "estimators.voltage_clamp.lee:lee",
+        "willms": "estimators.voltage_clamp.willms:willms",
+        "evolution": "estimators.voltage_clamp.evolution:evolution",
     },
 }
 
@@ -43,7 +43,7 @@ def find_method(name: str, clamp: str) -> Callable[..., Any]:
             f"Set --clamp if that is not what this is, or choose from: {', '.join(usable)}."
         )
     module, _, function = usable[name].partition(":")
-    return getattr(importlib.import_module(f"jaxfit.estimators.{module}"), function)
+    return getattr(importlib.import_module(f"jaxfit.{module}"), function)
 
 
 def checked_options(method: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:

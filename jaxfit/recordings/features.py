@@ -11,6 +11,8 @@ from jaxfit.recordings.spikes import find_spikes
 # In ms: the stretch on either side of a peak that the mean spike covers.
 _SPIKE_REACH = 15.0
 _PASSIVE_BIN = 2.0
+# In ms: the span after a jump of the stimulus that shows fast charging; and in mV, with no spike.
+_AFTER_EDGE, _QUIET_BELOW = (1.5, 5.0), -30.0
 
 
 class SpikeShape(NamedTuple):
@@ -82,6 +84,46 @@ def passive_membrane(sweeps: Sequence[Sweep]) -> Passive | None:
     low, high = np.percentile(rows[:, 2], [5, 95])
     rest = float(np.clip(-constant / min(per_voltage, -1e-9), low, high))
     return Passive(float(1 / per_current), tau, rest)
+
+
+def fast_capacitance(sweeps: Sequence[Sweep]) -> float | None:
+    """From the change of slope across the stimulus's jumps, a few ms after the electrode's own.
+
+    A large dendrite has not charged by then, so this is nearer to the soma's share.
+    """
+    rows = [row for sweep in sweeps if len(row := _edge_responses(sweep))]
+    if not rows:
+        return None
+    current, slope = np.concatenate(rows).T
+    return float(current @ current / (current @ slope)) if current @ slope > 0 else None
+
+
+def stimulus_edges(current: np.ndarray) -> np.ndarray:
+    """The first sample after each jump that stands out from the current's own noise."""
+    jumps = np.abs(np.diff(current))
+    large = jumps > max(10 * np.quantile(jumps, 0.9), 0.02 * np.ptp(current))
+    return 1 + np.flatnonzero(large & ~np.r_[False, large[:-1]])
+
+
+def _edge_responses(sweep: Sweep) -> np.ndarray:
+    """Rows of the jump in current and that in dV/dt, at edges that are clear of spikes."""
+    assert sweep.voltage is not None
+    assert sweep.current is not None
+    skip, reach = (round(ms / sweep.dt) for ms in _AFTER_EDGE)
+    edges = stimulus_edges(sweep.current)
+    edges = edges[(edges >= reach) & (edges + reach <= len(sweep)), None]
+    if reach - skip < 3 or not len(edges):
+        return np.zeros((0, 2))
+    sides = edges + np.arange(-reach, 0), edges + np.arange(skip, reach)
+    voltage = sweep.voltage if sweep.mask is None else np.where(sweep.mask, np.nan, sweep.voltage)
+    quiet = (voltage[np.hstack(sides)] < _QUIET_BELOW).all(axis=1)
+
+    def slope(side: np.ndarray) -> np.ndarray:
+        time = sweep.dt * (np.arange(side.shape[1]) - (side.shape[1] - 1) / 2)
+        return voltage[side] @ time / (time @ time)
+
+    before, after = (sweep.current[side].mean(axis=1) for side in sides)
+    return np.c_[after - before, slope(sides[1]) - slope(sides[0])][quiet]
 
 
 def _charging(sweep: Sweep) -> np.ndarray:

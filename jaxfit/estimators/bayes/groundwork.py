@@ -12,13 +12,13 @@ from scipy import stats
 from jaxfit.analysis.scores import paired
 from jaxfit.analysis.uncertainty import autocorrelation_time
 from jaxfit.errors import InputError
-from jaxfit.estimators.auto import auto
 from jaxfit.estimators.bayes.checkpoint import Arrays
 from jaxfit.estimators.bayes.density import constrained, position_of
 from jaxfit.estimators.bayes.frame import Frame, find_mode, frame_at
 from jaxfit.estimators.bayes.model import NOISE, initial_name, numpyro_model
 from jaxfit.estimators.bayes.moments import neuron_at
 from jaxfit.estimators.bayes.summary import initial_states
+from jaxfit.estimators.registry import find_method
 from jaxfit.estimators.task import Estimate, Task, estimate_at
 from jaxfit.optimize.losses import gain_pull
 from jaxfit.simulation.predict import predict
@@ -42,7 +42,7 @@ class Groundwork:
 
     def at_optimum(self) -> Frame:
         """Fit by `auto`, and go on to the posterior's own peak."""
-        fits = [auto(self.task)]
+        fits = [find_method("auto", "current")(self.task)]
         if fits[0].details.get("route") != "exact":
             fits.append(_released(self.task, fits[0]))
         best = min(fits, key=lambda one: _square_sum(self._residuals(one)))

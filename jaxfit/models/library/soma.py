@@ -9,11 +9,12 @@ from jaxfit.models.compartment import Compartment, Electrode
 from jaxfit.models.kinetics import AlphaBeta, Rate, Tanh
 from jaxfit.models.neuron import Neuron
 from jaxfit.models.parameter import Parameter
-from jaxfit.recordings import Recording
+from jaxfit.recordings import Recording, Sweep
 from jaxfit.recordings.features import (
     USUAL_SPIKE,
     Passive,
     SpikeShape,
+    fast_capacitance,
     passive_membrane,
     spike_shape,
 )
@@ -21,8 +22,6 @@ from jaxfit.recordings.features import (
 Bounds = tuple[float, float]
 _USUAL_MEMBRANE = Passive(capacitance=0.08, tau=20.0, rest=-68.0)
 _CALCIUM_REVERSAL = 120.0
-# Slow gates need this much data, in ms; given less, they fit drift.
-_SLOW_MS = 10_000.0
 
 
 def soma(recordings: Sequence[Recording] = ()) -> Neuron:
@@ -32,32 +31,40 @@ def soma(recordings: Sequence[Recording] = ()) -> Neuron:
     traces = [(s.voltage, s.dt) for s in sweeps if s.voltage is not None]
     spike = (traces and spike_shape(traces)) or USUAL_SPIKE
     membrane = (sweeps and passive_membrane(sweeps)) or _USUAL_MEMBRANE
-    slow = sum(len(s) * s.dt for s in sweeps) >= _SLOW_MS
-    leak = (1 / (30 * membrane.tau), 3 / membrane.tau)
+    capacitance = min(fast_capacitance(sweeps) or np.inf, membrane.capacitance)
+    tau = float(np.clip(membrane.tau * capacitance / membrane.capacitance, 5, 50))
+    rest = _rest(sweeps, membrane, spike)
     channels = [
-        Channel("leak", _log(*leak), _linear(membrane.rest - 35, membrane.rest + 25)),
-        *_spiking_channels(spike, slow),
-        *_subthreshold_channels(spike.threshold, slow),
+        Channel("leak", _log(1 / (20 * tau), 6 / tau), _linear(rest - 30, rest + 25)),
+        *_spiking_channels(spike),
+        *_subthreshold_channels(spike.threshold),
     ]
     dendrite = Compartment(
         "dendrite",
-        [Channel("leak", _log(*leak), "leak.reversal")],
+        [Channel("leak", _log(1 / (40 * tau), 3 / tau), "leak.reversal")],
         1.0,
-        coupling=_log(0.01, 3),
-        size=_log(0.1, 10),
+        coupling=_log(0.01, 10),
+        size=_log(0.2, 20),
     )
-    area = float(np.clip(1e5 * membrane.capacitance, 100, 1e7))
+    area = float(np.clip(1e5 * capacitance, 100, 1e7))
     return Neuron(
         "soma",
         [Compartment("soma", channels, 1.0), dendrite],
-        area=_log(area / 5, area * 2),
+        area=_log(area / 12, area * 1.5),
         electrode=Electrode(_linear(-20, 80), _log(0.05, 1.5)),
     )
 
 
-def _spiking_channels(spike: SpikeShape, slow: bool) -> list[Channel]:
+def _rest(sweeps: Sequence[Sweep], membrane: Passive, spike: SpikeShape) -> float:
+    """Where the sweeps begin, unless that is masked or in a spike."""
+    firsts = [s.voltage[0] for s in sweeps if s.voltage is not None and s.mask is None]
+    usable = [voltage for voltage in firsts if voltage < spike.threshold]
+    return float(np.median(usable)) if usable else membrane.rest
+
+
+def _spiking_channels(spike: SpikeShape) -> list[Channel]:
     v, width = spike.threshold, max(spike.width, 0.2)
-    m = _gate("m", 3, (v - 15, v + 20), (5, 35), (0.01, 0.3 * width), (0.01, width))
+    m = _gate("m", 3, (v - 15, v + 20), (4, 30), (0.01, 0.3 * width), (0.01, width))
     h = _gate("h", 1, (v - 30, v + 20), (-30, -5), (0.05 * width, 2 * width), (0.5, 60))
     n = _gate("n", 4, (v - 20, v + 40), (8, 50), (0.1 * width, 4 * width), (0.1, 30))
     opening = Rate("sigmoid", _log(0.003, 2), _linear(v + 5, max(spike.peak, v + 15)), 4.0)
@@ -65,23 +72,28 @@ def _spiking_channels(spike: SpikeShape, slow: bool) -> list[Channel]:
     # Any slower, and the firing rate would depend on the unknown history before a sweep.
     s = _gate("s", 1, (v - 25, v + 40), (-40, -5), (5, 100), (20, 400))
     w = _gate("w", 1, (v, v + 45), (4, 20), (5, 500), (30, 5000))
-    sodium = [m, h, s] if slow else [m, h]
-    channels = [
-        Channel("nat", _log(3, 600), _linear(spike.peak + 2, spike.peak + 45), sodium),
+    fast = _gate("n", 2, (v + 15, v + 65), (8, 35), (0.1 * width, 4 * width), (0.1, 10))
+    # A spike that starts in the axon reaches the soma as a current that switches on abruptly.
+    abrupt = _gate("m", 1, (v - 5, v + 10), (1.5, 8), (0.03, 0.5))
+    ending = _gate("h", 1, (v - 20, v + 20), (-25, -4), (0.05 * width, 2 * width), (0.5, 60))
+    return [
+        Channel("nat", _log(5, 1000), _linear(spike.peak + 2, spike.peak + 45), [m, h, s]),
+        Channel("nais", _log(0.3, 100), "nat.reversal", [abrupt, ending]),
         Channel("k", _log(0.5, 300), _linear(-115, -60), [n]),
+        Channel("kv3", _log(0.3, 300), "k.reversal", [fast]),
         Channel("kahp", _log(0.01, 30), "k.reversal", [u]),
+        Channel("kslow", _log(3e-3, 30), "k.reversal", [w]),
     ]
-    return [*channels, Channel("kslow", _log(1e-3, 10), "k.reversal", [w])] if slow else channels
 
 
-def _subthreshold_channels(v: float, slow: bool) -> list[Channel]:
+def _subthreshold_channels(v: float) -> list[Channel]:
     persistent = _gate("m", 1, (v - 20, v + 15), (4, 25), (0.03, 5))
     a = _gate("a", 4, (v - 35, v + 25), (8, 50), (0.1, 5), (0.1, 20))
     b = _gate("b", 1, (v - 55, v), (-30, -5), (3, 100), (5, 500))
     p = _gate("p", 1, (v - 20, v + 35), (5, 30), (3, 100), (10, 500))
     q = _gate("q", 2, (v - 35, v + 10), (5, 30), (0.4, 5), (0.5, 30))
     r = _gate("r", 1, (v - 55, v - 5), (-25, -4), (6, 100), (10, 600))
-    z = _gate("z", 1, (-110, -60), (-35, -5), (3, 300), (10, 3000 if slow else 1500))
+    z = _gate("z", 1, (-110, -60), (-35, -5), (3, 300), (10, 3000))
     rectifier = _gate("m", 1, (-120, -60), (-40, -8), (0.1, 10))
     return [
         Channel("nap", _log(1e-3, 3), "nat.reversal", [persistent]),

@@ -7,7 +7,11 @@ import numpy as np
 
 from jaxfit.analysis.uncertainty import information
 from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.release import (
+from jaxfit.estimators.search import EXCERPT_MS, redraw_channels, wider_search
+from jaxfit.estimators.settling import barrier_weights
+from jaxfit.estimators.shooting import FINAL_BARRIER, least_squares_estimate
+from jaxfit.estimators.task import Estimate, Task, estimate_at
+from jaxfit.methods.auto.release import (
     MODEL_ERROR,
     SLIGHT,
     affordable,
@@ -15,10 +19,6 @@ from jaxfit.estimators.release import (
     release,
     whole_in_blocks,
 )
-from jaxfit.estimators.search import EXCERPT_MS, redraw_channels, wider_search
-from jaxfit.estimators.settling import barrier_weights
-from jaxfit.estimators.shooting import FINAL_BARRIER, least_squares_estimate
-from jaxfit.estimators.task import Estimate, Task, estimate_at
 from jaxfit.optimize.loop import Descent, minimize
 from jaxfit.optimize.loss import Loss
 from jaxfit.optimize.problem import LONGEST_STEP

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from jaxfit.estimators.exact import exact_fit
-from jaxfit.estimators.necessity import channel_needs
-from jaxfit.estimators.predictive import predictive_fit
 from jaxfit.estimators.search import search_with_states
 from jaxfit.estimators.task import Estimate, Task
+from jaxfit.methods.auto.channel_ablation import channel_needs
+from jaxfit.methods.auto.exact import exact_fit
+from jaxfit.methods.auto.predictive import predictive_fit
 
 
 def auto(task: Task, *, search: bool = True) -> Estimate:
@@ -18,5 +18,5 @@ def auto(task: Task, *, search: bool = True) -> Estimate:
     if estimate is None:
         estimate, route = predictive_fit(task, point), "predictive"
     task.monitor.keep(lambda: estimate.model)
-    details = {"route": route, "channels": channel_needs(task, estimate.model)}
+    details = {"route": route, "channels": channel_needs(task, estimate.model, route == "exact")}
     return dataclasses.replace(estimate, details={**estimate.details, **details})

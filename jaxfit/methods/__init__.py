@@ -1,0 +1,1 @@
+"""Methods of fitting, each with its helpers beside it."""

@@ -1,0 +1,87 @@
+"""The constants of the predictive route, each with its reason."""
+
+from dataclasses import dataclass
+
+from jaxfit.optimize.locked.schedule import Emphasis, Locking
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    locking: Locking
+    emphasis: Emphasis
+    # The barrier acts as a prior: it keeps what the data do not tell near the middle of its range.
+    barrier: float
+    steps: int
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Nudged everywhere, the loss is smooth, and finds the spike's shape from a rough start.
+    shape: Stage = Stage(
+        "spike shape",
+        Locking(gain=0.3, threshold_gain=0.0, spike_gain=3.0, push=1.0),
+        Emphasis(
+            level=(1.0, 3.0),
+            near_threshold=(1.0, 2.0),
+            spike=(1.0, 6.0),
+            onset=(2.0, 2.0),
+            timing=(0.3, 0.4),
+            rate=(0.0, 0.15),
+        ),
+        barrier=0.2,
+        steps=20,
+    )
+    # Next to no nudging, since a fit leans on whatever a prediction will not have. Under steps,
+    # single intervals are noisy and their mean is not, so the rate outweighs the timing.
+    firing: Stage = Stage(
+        "firing and levels",
+        Locking(gain=0.003, threshold_gain=0.04, spike_gain=0.1, push=0.4),
+        Emphasis(
+            level=(3.0, 4.0),
+            near_threshold=(1.0, 2.0),
+            spike=(1.0, 6.0),
+            onset=(2.0, 2.0),
+            timing=(0.5, 0.4),
+            rate=(1.0, 0.15),
+        ),
+        barrier=0.2,
+        steps=40,
+    )
+    # A fluctuating stimulus sets each spike's time. Its long sweeps drift, which a little nudging
+    # keeps out of the timing.
+    timing: Stage = Stage(
+        "firing and levels",
+        Locking(gain=0.03, threshold_gain=0.04, spike_gain=0.1, push=1.0),
+        Emphasis(
+            level=(3.0, 2.0),
+            near_threshold=(1.0, 2.0),
+            spike=(1.0, 6.0),
+            onset=(1.0, 3.0),
+            timing=(2.0, 0.4),
+            rate=(0.0, 0.15),
+        ),
+        barrier=0.1,
+        steps=40,
+    )
+    # The last stage only takes in what was held out.
+    final_steps: int = 25
+    # A descent has converged when its steps each gain less than this share of the cost.
+    tolerance: float = 2e-3
+    # Coarse steps delay a spike, and a fit would lean on that too. So a mesh is refined until it
+    # has about this many steps, and a stage's iterations are cut once it has more.
+    mesh_steps: int = 60_000
+    # In ms. Of more than this, only the most informative parts are fitted.
+    longest: float = 150_000.0
+    # In mV. A sweep that starts closer than this to the model's rest is taken to start at rest.
+    near_rest: float = 8.0
+
+    # Channel ablation refits many times, so it takes this many ms, and few steps.
+    ablation_ms: float = 4000.0
+    ablation_steps: int = 8
+    ablation_barrier: float = 0.02
+    # A smaller rise in the loss than this is within what such short refits can resolve.
+    smallest_rise: float = 0.02
+
+
+SETTINGS = Settings()
