@@ -110,10 +110,9 @@ def _channel(name: str, table: Any) -> AbstractChannel:
             if "kinetics" not in own:
                 raise InputError(f"Add the key kinetics, as one of: {', '.join(KINETICS)}.")
             kinetics, power = _kind(own.pop("kinetics"), "kinetics", KINETICS), own.pop("power", 1)
-            whole = re.fullmatch(r"\s*\d{1,3}(\.0*)?\s*", str(power))
-            gates.append(
-                Gate(gate_name, _build(kinetics, own), int(float(power)) if whole else power)
-            )
+            power = _unquoted(power)
+            whole = isinstance(power, float) and power.is_integer()
+            gates.append(Gate(gate_name, _build(kinetics, own), int(power) if whole else power))
     return _build(cls, table, name=name, gates=gates)
 
 
@@ -137,7 +136,18 @@ def _build(cls: Any, table: Any, **given: Any) -> Any:
                 table[key] = str(table[key]).strip().lower()
             elif isinstance(table[key], list | dict):
                 raise InputError("Give a single value.")
+            else:
+                table[key] = _unquoted(table[key])
     return cls(**table, **given)
+
+
+def _unquoted(entry: Any) -> Any:
+    """A number that was written in quotes, as that number."""
+    if isinstance(entry, list):
+        return list(map(_unquoted, entry))
+    if isinstance(entry, str) and re.fullmatch(r"\s*[-+]?\d+(\.\d*)?([eE][-+]?\d+)?\s*", entry):
+        return float(entry)
+    return entry
 
 
 def _parameter(entry: Any) -> Parameter:
@@ -148,7 +158,7 @@ def _parameter(entry: Any) -> Parameter:
             return Parameter(same_as=entry.strip())
     if not isinstance(entry, Mapping):
         return Parameter(entry)
-    table = _keyed(entry, _PARAMETER_KEYS)
+    table = {key: _unquoted(one) for key, one in _keyed(entry, _PARAMETER_KEYS).items()}
     if not isinstance(table.get("free", True), bool):
         raise InputError(f"free is {table['free']!r}; write true or false, without quotes.")
     table["scale"] = str(table.get("scale", "linear")).strip().lower()

@@ -1,4 +1,5 @@
 import contextlib
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -66,7 +67,7 @@ def test_models_survive_a_round_trip(name, every_part, tmp_path):
         TEXT.replace("-35.5", "−35.5").encode(),
         TEXT.replace('"tanh"', '"Tanh"').replace("v_half", "V_half").encode(),
         TEXT.replace("power = 4", "power = 4.0").replace("width = 20", 'width = "20"').encode(),
-        TEXT.replace("power = 4", 'power = "4"').encode(),
+        re.sub(r"(?<=[ [])(-?\d[\d.]*)(?=[,\]\n]| })", r'"\1"', TEXT).encode(),
     ],
     ids=["bom", "utf16", "cp1252", "crlf", "blank", "minus", "case", "numbers", "quoted"],
 )
