@@ -10,7 +10,13 @@ from jaxtyping import Array, ArrayLike
 
 # A step covers at most this share of the distance to a bound.
 _TOWARDS_BOUND = 0.9
-_CORRECTIONS = 2
+
+
+class Daring(NamedTuple):
+    """How often a step that did not help is corrected, and the most that success eases damping."""
+
+    corrections: int = 2
+    easing: float = 4.0
 
 
 class GaussNewtonState(NamedTuple):
@@ -44,7 +50,12 @@ def gauss_newton(
     So a step that did not help is first corrected from where it landed, and only then undone and
     tried again with more damping. `stiffness` multiplies the damping of each coordinate.
     """
+    return levenberg_marquardt(damping, max_step, stiffness, Daring())
 
+
+def levenberg_marquardt(
+    damping: float, max_step: float, stiffness: ArrayLike, daring: Daring
+) -> GaussNewton:
     def init(point: Any) -> GaussNewtonState:
         return _initial_state(point, damping)
 
@@ -53,7 +64,7 @@ def gauss_newton(
     ) -> tuple[Array, GaussNewtonState]:
         # One shape, whatever was given, so that the update is compiled once.
         each = stiffness * np.ones(np.shape(point))
-        return _update(state, point, value, gradient, curvature, max_step, each)
+        return _update(state, point, value, gradient, curvature, max_step, each, daring)
 
     return GaussNewton(init, update)
 
@@ -76,6 +87,7 @@ def _update(
     curvature: Array,
     max_step: float,
     stiffness: ArrayLike,
+    daring: Daring,
 ) -> tuple[Array, GaussNewtonState]:
     usable = jnp.isfinite(value + gradient.sum() + curvature.sum())
     better = usable & (value < state.value)
@@ -83,11 +95,11 @@ def _update(
     closing = (state.corrections == 0) | (
         value - state.value < (state.last_value - state.value) / 3
     )
-    correct = usable & ~better & closing & (state.corrections < _CORRECTIONS)
+    correct = usable & ~better & closing & (state.corrections < daring.corrections)
 
     # Nielsen's rule: the better a step kept its promise, the less the next is damped.
     kept = jnp.where(jnp.isfinite(state.value), (state.value - value) / state.promise, 0.5)
-    easing = jnp.maximum(1 / 4, 1 - (2 * jnp.minimum(kept, 1) - 1) ** 3)
+    easing = jnp.maximum(1 / daring.easing, 1 - (2 * jnp.minimum(kept, 1) - 1) ** 3)
     damping = state.damping * jnp.select([better, correct], [easing, 1.0], state.growth)
     damping = jnp.clip(damping, 1e-9, 1e18)
 

@@ -20,17 +20,18 @@ class Settings:
     # Nudged everywhere, the loss is smooth, and finds the spike's shape from a rough start.
     shape: Stage = Stage(
         "spike shape",
-        Locking(gain=0.3, threshold_gain=0.0, spike_gain=3.0, push=1.0),
+        Locking(gain=0.3, threshold_gain=0.0, spike_gain=1.5, push=1.0),
         Emphasis(
-            level=(1.0, 3.0),
-            near_threshold=(1.0, 2.0),
+            level=(2.0, 0.8),
+            near_threshold=(1.0, 1.0),
             spike=(1.0, 6.0),
-            onset=(2.0, 2.0),
+            onset=(3.0, 1.5),
             timing=(0.3, 0.4),
             rate=(0.0, 0.15),
+            restraint=(0.3, 0.7),
         ),
-        barrier=0.2,
-        steps=20,
+        barrier=0.35,
+        steps=25,
     )
     # Next to no nudging, since a fit leans on whatever a prediction will not have. Under steps,
     # single intervals are noisy and their mean is not, so the rate outweighs the timing.
@@ -38,15 +39,16 @@ class Settings:
         "firing and levels",
         Locking(gain=0.003, threshold_gain=0.04, spike_gain=0.1, push=0.4),
         Emphasis(
-            level=(3.0, 4.0),
+            level=(6.0, 6.0),
             near_threshold=(1.0, 2.0),
-            spike=(1.0, 6.0),
-            onset=(2.0, 2.0),
+            spike=(2.0, 6.0),
+            onset=(3.0, 1.5),
             timing=(0.5, 0.4),
             rate=(1.0, 0.15),
+            restraint=(0.3, 0.7),
         ),
-        barrier=0.2,
-        steps=40,
+        barrier=0.35,
+        steps=50,
     )
     # A fluctuating stimulus sets each spike's time. Its long sweeps drift, which a little nudging
     # keeps out of the timing.
@@ -60,6 +62,7 @@ class Settings:
             onset=(1.0, 3.0),
             timing=(2.0, 0.4),
             rate=(0.0, 0.15),
+            restraint=(0.3, 0.7),
         ),
         barrier=0.1,
         steps=40,

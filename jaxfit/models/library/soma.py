@@ -69,13 +69,12 @@ def _spiking_channels(spike: SpikeShape) -> list[Channel]:
     n = _gate("n", 4, (v - 20, v + 40), (8, 50), (0.1 * width, 4 * width), (0.1, 30))
     opening = Rate("sigmoid", _log(0.003, 2), _linear(v + 5, max(spike.peak, v + 15)), 4.0)
     u = Gate("u", AlphaBeta(opening, Rate("exponential", _log(2e-3, 0.3), -60.0, 1e3)))
-    # Any slower, and the firing rate would depend on the unknown history before a sweep.
-    s = _gate("s", 1, (v - 25, v + 40), (-40, -5), (5, 100), (20, 400))
+    s = _gate("s", 1, (v - 25, v + 40), (-30, -4), (5, 300), (20, 2000))
     w = _gate("w", 1, (v, v + 45), (4, 20), (5, 500), (30, 5000))
     fast = _gate("n", 2, (v + 15, v + 65), (8, 35), (0.1 * width, 4 * width), (0.1, 10))
     # A spike that starts in the axon reaches the soma as a current that switches on abruptly.
-    abrupt = _gate("m", 1, (v - 5, v + 10), (1.5, 8), (0.03, 0.5))
-    ending = _gate("h", 1, (v - 20, v + 20), (-25, -4), (0.05 * width, 2 * width), (0.5, 60))
+    abrupt = _gate("m", 1, (v - 5, v + 10), (1.2, 7), (0.03, 0.5))
+    ending = _gate("h", 1, (v - 20, v + 10), (-15, -4), (0.05 * width, 2 * width), (0.5, 60))
     return [
         Channel("nat", _log(5, 1000), _linear(spike.peak + 2, spike.peak + 45), [m, h, s]),
         Channel("nais", _log(0.3, 100), "nat.reversal", [abrupt, ending]),

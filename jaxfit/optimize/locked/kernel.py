@@ -64,19 +64,19 @@ def accumulate(
         sensitivity, jacobian = differentiate(*system, run, sums.sensitivity)
         slopes = lateness_slopes(jacobian[closes, 0])
         misses, by_miss = _misses(equations, signals, plan, terms, run)
-        weight = terms.weight.reshape(-1, BIN).sum(axis=1)
-        share = terms.weight / jnp.repeat(jnp.maximum(weight, 1e-300), BIN)
-        share = share[:, None] * terms.precision
+        weight = _binned(terms.weight)
+        share = terms.precision * terms.weight / jnp.repeat(weight + 1e-300, BIN, axis=0)
         residual, share = _binned(share * misses), share * by_miss
+        jacobian = jnp.concatenate([jacobian[:, :1], jacobian], axis=1)
         inside = (plan.end[:, None] == closes + 1) & (plan.push > 0)[:, None]
         by_lateness = _binned((share * jacobian[..., 0])[..., None] * inside[:, None])
         rows = _binned(share[..., None] * jacobian) + by_lateness @ slopes
-        root = jnp.sqrt(weight[:, None] / (1 + residual**2))
+        root = jnp.sqrt(weight / (1 + residual**2))
         rows = (root[..., None] * rows).reshape(residual.size, -1)
         sums = Sums(
             carry,
             sensitivity,
-            sums.cost + weight @ jnp.log1p(residual**2).sum(axis=1),
+            sums.cost + (weight * jnp.log1p(residual**2)).sum(),
             sums.gradient + (root * residual).ravel() @ rows,
             sums.curvature + rows.T @ rows,
         )
@@ -91,11 +91,11 @@ def accumulate(
 def _misses(
     equations: Equations, signals: tuple[str, ...], plan: Plan, terms: Terms, run: Run
 ) -> tuple[Array, Array]:
-    """What counts of each signal's miss, and its derivative by the miss itself."""
+    """What is held back and then each signal's miss, with their derivatives by the plain miss."""
 
     def counted(miss: Array) -> Array:
         held = corrections(plan, miss, jnp.array(False))[1]
-        return jnp.where(terms.one_sided > 0, jnp.minimum(miss, 0), miss + terms.effort * held)
+        return jnp.c_[held, jnp.where(terms.one_sided > 0, jnp.minimum(miss, 0), miss)]
 
     first, slope = jax.jvp(counted, (run.miss,), (jnp.ones(CHUNK),))
     others = run.core @ equations.observation(signals)[1:].T - terms.others

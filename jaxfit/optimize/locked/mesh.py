@@ -23,6 +23,7 @@ _SHORTEST_WINDOW, _WINDOW_STEPS = 12.0, 160
 FINEST = 2.5
 # In ms: the onset, which hardly stretches.
 _RIGID = 1.5
+_AFTERDEPOLARIZATION = 20.0
 
 
 class Spikes(NamedTuple):
@@ -182,7 +183,10 @@ def _window_starts(time: np.ndarray, spikes: Spikes, changes: np.ndarray) -> np.
     """Back to the last change of the stimulus, but not into the previous spike."""
     steady = np.maximum(distances(spikes.anchor, np.sort(changes))[0], _SHORTEST_WINDOW)
     previous, lasted = np.r_[-1e9, spikes.anchor][:-1], np.r_[0, spikes.duration][:-1]
-    recovered = previous + np.minimum(2 * lasted, 0.6 * (spikes.anchor - previous))
+    interval = spikes.anchor - previous
+    # An afterdepolarization is too near threshold to bear stretched steps.
+    wait = np.maximum(2 * lasted, np.minimum(0.25 * interval, _AFTERDEPOLARIZATION))
+    recovered = previous + np.minimum(wait, 0.6 * interval)
     return np.searchsorted(time, np.maximum(spikes.anchor - steady, recovered) - 1e-9)
 
 

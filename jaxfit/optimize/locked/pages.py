@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxfit.optimize.locked.run import Plan
-from jaxfit.optimize.locked.schedule import NO_CEILING, PREAMBLE, Schedule, Terms
+from jaxfit.optimize.locked.schedule import FAR, PREAMBLE, Schedule, Terms
 
 # Steps in a chunk, chunks in a page, and the most windows in a chunk.
 CHUNK, PER_PAGE, WINDOWS = 512, 8, 16
@@ -44,8 +44,8 @@ def paginate(schedule: Schedule) -> Book:
     cuts, steps = np.unique(np.r_[first, last + 1, 0 : size + 1 : CHUNK]), np.arange(size)
     end = cuts[np.searchsorted(cuts, steps, side="right")] - steps // CHUNK * CHUNK
     plan, terms = jax.tree.map(spread, (schedule.plan, schedule.terms))
-    ceiling = spread(schedule.plan.ceiling, NO_CEILING)
-    plan = plan._replace(end=end.reshape(-1, CHUNK), ceiling=ceiling)
+    ceiling, floor = spread(schedule.plan.ceiling, FAR), spread(schedule.plan.floor, -FAR)
+    plan = plan._replace(end=end.reshape(-1, CHUNK), ceiling=ceiling, floor=floor)
     closes = np.full(size // CHUNK * WINDOWS, -1)
     closes[slots] = last % CHUNK
     whole = plan, terms, closes.reshape(-1, WINDOWS)

@@ -4,7 +4,8 @@ Each recorded spike ends a *window* of steps. One number, the window's *lateness
 that the model's upstroke passes the recorded one just as the window ends. A lateness u stretches
 the window's steps by about exp(u), and where that is not enough it adds a current. The spike
 that follows is the model's own, on steps that are anchored to it. A soft ceiling above the data
-stops any other spike. With no lateness, no nudging and nothing held back, this is the free run.
+stops any other spike, and a floor keeps a recorded one from failing. With no lateness, no nudging
+and neither of those touched, this is the free run.
 """
 
 from typing import NamedTuple
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     injected: Array
     target: Array
     ceiling: Array
+    floor: Array
     # Per ms: the nudging towards the target.
     gain: Array
     # The share of its window's stretch that the step takes, and its current's scale in mV/ms.
@@ -82,8 +84,9 @@ def _stretch(lateness: Array) -> Array:
 
 def corrections(plan: Plan, miss: Array, closes: Array) -> tuple[Array, Array]:
     """What is taken off the voltage after a step, and the part that the ceiling held back."""
-    excess = jnp.maximum(miss + plan.target - plan.ceiling, 0.0)
-    rate = excess**2 / (_GIVE + excess * plan.dt)
+    voltage = miss + plan.target
+    excess = jnp.maximum(voltage - plan.ceiling, 0.0) + jnp.minimum(voltage - plan.floor, 0.0)
+    rate = excess * jnp.abs(excess) / (_GIVE + jnp.abs(excess) * plan.dt)
     pull = plan.gain * plan.dt / (1 + plan.gain * plan.dt)
     removed = rate * plan.dt + pull * (miss - rate * plan.dt)
     return jnp.where(closes, miss, removed), rate * plan.dt

@@ -13,14 +13,13 @@ from jaxfit.recordings.features import SpikeShape
 from jaxfit.simulation.steps import FOREVER
 
 _HELD = 1e9
-NO_CEILING = 1e3
+# In mV: a ceiling or a floor that is never touched.
+FAR = 1e3
 # In mV: the ceiling's least height above the data, before noise, and its further height in a
 # window, where a low one would tell the model when to fire.
 _HEADROOM, _WINDOW_HEADROOM = 2.5, 3.0
-# In ms: what the ceiling removes over this long counts as a further miss.
-_EFFORT_MS = 10.0
-# Per ms: the nudging where the run has proved unstable.
-_STEADYING_GAIN = 1.0
+# Per ms: the nudging where the run has proved unstable, and in a spike that is therefore forced.
+_STEADYING_GAIN, _FORCING_GAIN = 1.0, 5.0
 # In mV from a sweep's first voltage: levels at which the model must not be able to rest.
 _BELOW_REST = np.arange(-42.0, -11.0, 2.0)
 # In ms: the steps over which the model then finds its rest.
@@ -53,6 +52,8 @@ class Emphasis:
     # Each spike's lateness, and its mean over a few neighbours.
     timing: tuple[float, float]
     rate: tuple[float, float]
+    # What is held back, in mV/ms. Its weight is for each ms, over the number of spikes.
+    restraint: tuple[float, float]
 
 
 class Terms(NamedTuple):
@@ -60,10 +61,9 @@ class Terms(NamedTuple):
 
     # Of the signals after the first.
     others: np.ndarray
-    # Per mV, for each signal.
+    # A column for what the ceiling and the floor hold back, then one for each signal; per mV.
     precision: np.ndarray
     weight: np.ndarray
-    effort: np.ndarray
     # 1 where only a miss below the target counts.
     one_sided: np.ndarray
 
@@ -101,20 +101,23 @@ def schedules(
     # A few ms near threshold must not get the weight of a whole part.
     totals = np.maximum(sum(one.sum(axis=1) for one in parts), [1.0, 100.0, 1.0])
     shares = np.array([emphasis.level[0], emphasis.near_threshold[0], emphasis.spike[0]]) / totals
-    spikes = max(1, sum(len(mesh.windows) for mesh in meshes))
+    timings = [_timing_weight(mesh) for mesh in meshes]
+    spikes = max(1.0, sum(one.sum() for one in timings))
+    events = 20 + sum(len(mesh.windows) for mesh in meshes)
     found = []
-    for mesh, phase, part, marks in zip(meshes, phases, parts, unstable, strict=True):
+    for mesh, phase, part, timing, marks in zip(
+        meshes, phases, parts, timings, unstable, strict=True
+    ):
         window = window_of(mesh)
         forced = np.isin(np.arange(len(mesh.windows)), window[marks])
         plan = _plan(mesh, phase, shape, noise, locking, marks, forced)
-        terms = _terms(mesh, phase, shape, emphasis, shares @ part)
+        terms = _terms(mesh, phase, shape, emphasis, shares @ part, events)
         opening = _preamble(mesh, plan, terms, locking, shape, 1 / len(meshes))
         plan, terms = (
             type(main)(*map(np.concatenate, zip(first, main, strict=True)))
             for first, main in zip(opening, (plan, terms), strict=True)
         )
-        timed = _timed(mesh) & ~forced
-        found.append(Schedule(plan, terms, mesh.windows + PREAMBLE, timed / spikes))
+        found.append(Schedule(plan, terms, mesh.windows + PREAMBLE, timing * ~forced / spikes))
     return found
 
 
@@ -130,12 +133,17 @@ def _stimulus_onset(mesh: Mesh) -> float:
     return float(mesh.time[min(driven.argmax() + 1, len(change))])
 
 
-def _timed(mesh: Mesh) -> np.ndarray:
-    """Spikes whose time the model can know: not the first of a cell that was already firing."""
+def _timing_weight(mesh: Mesh) -> np.ndarray:
+    """The first spikes of a response count most, since they decide whether a train starts.
+
+    The model cannot know the time of the first in a cell that was already firing.
+    """
     timed = mesh.kept[mesh.windows[:, 1] - 1]
     if not starts_at_rest(mesh):
         timed[:1] &= mesh.spikes.anchor[:1] > _stimulus_onset(mesh) + 20
-    return timed
+    response = np.searchsorted(mesh.edges, mesh.spikes.anchor)
+    rank = np.arange(len(timed)) - np.searchsorted(response, response)
+    return timed * (1 + 4 * np.exp(-rank / 1.5) * ~mesh.driven)
 
 
 def _phases(mesh: Mesh, shape: SpikeShape) -> _Phases:
@@ -158,7 +166,12 @@ def _part_weights(mesh: Mesh, phase: _Phases, emphasis: Emphasis) -> np.ndarray:
 
 
 def _terms(
-    mesh: Mesh, phase: _Phases, shape: SpikeShape, emphasis: Emphasis, weight: np.ndarray
+    mesh: Mesh,
+    phase: _Phases,
+    shape: SpikeShape,
+    emphasis: Emphasis,
+    weight: np.ndarray,
+    events: int,
 ) -> Terms:
     # On a steep flank, a small shift in time is a large miss.
     flank = shape.width * np.abs(np.gradient(mesh.target[:, 0], mesh.time[1:]))
@@ -169,8 +182,12 @@ def _terms(
         far + phase.closeness * (near - far),
     )
     precision = np.sqrt(mesh.trace.weight.max(axis=0)) / scale[:, None]
-    effort = _EFFORT_MS / np.maximum(np.diff(mesh.time), 1)
-    return Terms(mesh.target[:, 1:], precision, weight, effort, 0 * weight)
+    dt = np.diff(mesh.time)
+    restraint = emphasis.restraint[0] / events * dt * mesh.kept
+    restraint[mesh.windows[:, 1] - 1] = 0
+    weights = np.c_[restraint, weight[:, None] * np.ones_like(precision)]
+    precision = np.c_[1 / (emphasis.restraint[1] * dt), precision]
+    return Terms(mesh.target[:, 1:], precision, weights, 0 * dt)
 
 
 def _plan(
@@ -185,7 +202,10 @@ def _plan(
     dt, target, window = np.diff(mesh.time), mesh.target[:, 0], window_of(mesh)
     locked, steadied = np.r_[~forced, False][window], np.r_[forced, False][window] | unstable
     ceiling = _ceiling(ndimage.maximum_filter1d(target, 5), shape, noise)
-    ceiling = np.where(phase.in_spike, ndimage.maximum_filter1d(target, 15) + 20, ceiling)
+    ceiling = np.where(phase.in_spike, ndimage.maximum_filter1d(target, 7) + 12, ceiling)
+    # A spike that failed would leave no trough, and so the next would fail too.
+    floor = ndimage.minimum_filter1d(target, 7) - 12
+    floor = np.where(phase.in_spike & (window < 0) & mesh.kept, floor, -FAR)
     # The model may reach the level from which the cell fired at any time in the window.
     take_off = np.r_[np.interp(mesh.spikes.anchor - 2, mesh.time[1:], target), 0.0][window]
     ceiling = np.where(window >= 0, np.maximum(ceiling, take_off + 1) + _WINDOW_HEADROOM, ceiling)
@@ -193,10 +213,13 @@ def _plan(
     ceiling = np.where(mesh.kept, ceiling, np.maximum(ceiling, shape.threshold))
     near = np.where(steadied, _STEADYING_GAIN, locking.threshold_gain * ~locked)
     gain = np.where(phase.in_spike, locking.spike_gain, locking.gain + near * phase.closeness)
+    latest = np.searchsorted(mesh.windows[:, 1], np.arange(len(dt)), side="right")
+    gain = np.where(phase.in_spike & np.r_[False, forced][latest], _FORCING_GAIN, gain)
     # Any push marks a window. A forced one has next to none, and is reset as it closes.
     push = np.where(locked, locking.push, 1e-12 * (window >= 0))
     zero, elasticity = 0 * dt, mesh.elasticity * locked
-    return Plan(dt, zero, mesh.injected, target, ceiling, gain * mesh.kept, elasticity, push, zero)
+    limits = ceiling, floor, gain * mesh.kept
+    return Plan(dt, zero, mesh.injected, target, *limits, elasticity, push, zero)
 
 
 def _ceiling(voltage: np.ndarray, shape: SpikeShape, noise: float) -> np.ndarray:
@@ -222,15 +245,16 @@ def _preamble(
         settling=zero + FOREVER,
         injected=np.tile(mesh.trace.holding, (PREAMBLE, 1)),
         target=np.r_[lowest + _BELOW_REST, np.full(len(_SETTLING), first)],
-        ceiling=np.where(probing, NO_CEILING, _ceiling(np.array(first), shape, 0.0)),
+        ceiling=np.where(probing, FAR, _ceiling(np.array(first), shape, 0.0)),
+        floor=zero - FAR,
         gain=np.where(probing | (not starts_at_rest(mesh)), _HELD, locking.gain),
         elasticity=zero,
         push=zero,
         end=zero,
     )
     precision = np.zeros((PREAMBLE, terms.precision.shape[1]))
-    precision[:, 0] = 1
+    precision[:, 1] = 1
     # The first level is reached from an arbitrary state.
     counted = probing * (np.arange(PREAMBLE) > 0) * (onset > mesh.time[1])
-    weights = counted * weight / len(_BELOW_REST)
-    return opening, Terms(0 * precision[:, 1:], precision, weights, zero, 1.0 * probing)
+    weights = counted[:, None] * precision * weight / len(_BELOW_REST)
+    return opening, Terms(0 * precision[:, 2:], precision, weights, 1.0 * probing)
