@@ -1,4 +1,4 @@
-"""Fitting `soma` to real cells with default options, and predicting data that it never saw."""
+"""Fitting `soma` with default options to real cells under noise, and predicting other stimuli."""
 
 import functools
 
@@ -17,20 +17,13 @@ def raphe(cell, protocol):
     return jaxfit.read(DATA / "recordings" / "raphe" / f"{cell}_{protocol}.abf")
 
 
-def steps(cell, first):
-    return jaxfit.read(
-        DATA / "formats" / "abf" / f"{cell}_ic_steps.abf", sweeps=range(first, 16, 2)
-    )
-
-
 def case(read, cell, fitted, predicted, seed):
     test = read(cell, predicted)
 
     def measure(result):
         scores = jaxfit.score(result.predict(test))
         kept = ("reliability", "subthreshold_rmse", "spikes_predicted", "spikes_recorded")
-        counts = [(one["spikes_predicted"], one["spikes_recorded"]) for one in scores["sweeps"]]
-        return {key: scores[key] for key in kept} | {"spikes_by_sweep": counts}
+        return {key: scores[key] for key in kept}
 
     return jaxfit.Case(read(cell, fitted), "soma", "mid", test=test, measure=measure)
 
@@ -40,6 +33,7 @@ PROBLEMS = {
     "20120424_1_1": functools.partial(case, hvc, "20120424_1_1", 21, 15),
     "DRN159": functools.partial(case, raphe, "DRN159_5ht", "training", "test"),
     "DRN158": functools.partial(case, raphe, "DRN158_gaba", "training", "test"),
-    "17o05028": functools.partial(case, steps, "17o05028", 0, 1),
+    "DRN157": functools.partial(case, raphe, "DRN157_5ht", "training", "test"),
+    "DRN165": functools.partial(case, raphe, "DRN165_5ht", "training", "test"),
 }
 SEEDS = 1

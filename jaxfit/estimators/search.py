@@ -39,13 +39,20 @@ def clamped_search(task: Task) -> np.ndarray:
 
 def search_with_states(task: Task) -> np.ndarray:
     """As `clamped_search`, followed by the initial states of the excerpts that it used."""
+    return clamped_minima(task)[0]
+
+
+def clamped_minima(task: Task) -> list[np.ndarray]:
+    """As `search_with_states`, and then where the search's other starts ended."""
     loss, budget = _clamped_loss(task)
+    others: list[Descent] = []
     with task.monitor.stage("clamped search", budget) as entry:
         if task.informed:
             best, count = _descend(task, loss, task.start, (0.012,)), 1
         else:
             found = _from_starts(task, loss, task.start, _STARTS)
             best = min(found, key=lambda one: one.value - _CLEAR_GAIN * (one is found[0]))
+            others = sorted((one for one in found if one is not best), key=lambda one: one.value)
             best, count = redraw_channels(
                 task,
                 loss,
@@ -56,7 +63,7 @@ def search_with_states(task: Task) -> np.ndarray:
             )
             count += _STARTS
         entry.update(residual=best.cost**0.5, steps=count)
-    return best.point
+    return [one.point for one in (best, *others)]
 
 
 def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:

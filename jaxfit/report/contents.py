@@ -80,8 +80,8 @@ def score_sections(result: Result, predicted: Scores) -> list[Section]:
         text = "Over the samples that are not masked."
     if result.scores.get("held_out"):
         text += (
-            " The held-out part did not enter the loss, but it chose the stage at which the fit "
-            "stopped, so another recording is a stricter test."
+            " The held-out part did not enter the loss, but it helped to choose among the "
+            "fits, so another recording is a stricter test."
         )
     if result.details.get("refitted_on_all"):
         text += " After it was scored, the model was refitted on all the data, and is drawn so."

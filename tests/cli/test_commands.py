@@ -110,7 +110,7 @@ def test_ctrl_c_saves_the_best_fit_so_far(run):
     )
     command = [sys.executable, "-c", program, "fit", "cell.csv", "--model", "hh", "--out", "fit"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as fit:
-        next(line for line in fit.stderr if "blocks of" in line)
+        next(line for line in fit.stderr if "free runs of" in line)
         fit.send_signal(signal.SIGINT)
         assert "Traceback" not in fit.stderr.read()
     result = jaxfit.load("fit")

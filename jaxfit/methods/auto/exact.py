@@ -42,7 +42,7 @@ def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate 
     """The least-squares fit of whole sweeps, or None if the model is too far from the cell."""
     for rung, (block, blocked) in enumerate(_ladder(task)):
         best = task.monitor.descend(
-            f"blocks of {block:g} ms", blocked, point, 4e-3, SLIGHT, steps=20, tolerance=2e-3
+            f"free runs of {block:g} ms", blocked, point, 4e-3, SLIGHT, steps=20, tolerance=2e-3
         )
         point, blocked_cost = best.point, best.cost
         # A reset to a noisy sample near threshold magnifies the noise.

@@ -6,11 +6,11 @@ recorded spikes: first firmly, for their shape, and then so lightly that it is a
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.scores import paired, score_sweeps
+from jaxfit.analysis.scores import Pair, paired, score_sweeps
 from jaxfit.analysis.uncertainty import locked_uncertainty
 from jaxfit.estimators.excerpts import informative_excerpts
 from jaxfit.estimators.task import Estimate, Task
@@ -28,31 +28,69 @@ from jaxfit.simulation.predict import NamedState, predict, state_names
 from jaxfit.simulation.steady import state_at
 
 
-def predictive_fit(task: Task, point: np.ndarray) -> Estimate:
+class _Fit(NamedTuple):
+    stage: Stage
+    loss: LockedLoss
+    point: np.ndarray
+    # Of the free run over all the data: each sweep with its prediction, and its errors over limits.
+    pairs: list[Pair]
+    errors: np.ndarray
+
+    @property
+    def distance(self) -> float:
+        return float(np.nan_to_num(self.errors @ self.errors, nan=np.inf))
+
+
+def predictive_fit(task: Task, starts: Sequence[np.ndarray]) -> Estimate:
+    """`starts` are tried in order, as far as there is need and room."""
     traces, (cuts, training) = task.problem.traces, task.holdout
-    coarse, fine = meshes(task, training)
-    stage = SETTINGS.timing if _fluctuates(coarse) else SETTINGS.firing
-    _, point = run_stage(task, SETTINGS.shape, coarse, point[: len(task.start)])
-    loss, point = run_stage(task, stage, fine, point)
+    best = _best_of_starts(task, fine_meshes(task, training), starts)
     scores: dict[str, Any] = {}
     details: dict[str, Any] = {}
     if any(cut < len(trace.observed) for trace, cut in zip(traces, cuts, strict=True)):
-        scores["held_out"], details["held_out"] = _held_out(task, loss.model_at(point))
-        stage = dataclasses.replace(stage, name="all the data", steps=SETTINGS.final_steps)
-        loss, point = run_stage(task, stage, meshes(task, traces)[1], point)
-        details["refitted_on_all"] = True
-    model, errors = loss.model_at(point), locked_uncertainty(loss, point)
-    details |= {"chosen_stage": stage.name, "correlation_samples": errors.correlation_samples}
+        scores["held_out"], details["held_out"] = _held_out(best.pairs, cuts)
+        stage = dataclasses.replace(best.stage, name="all the data", steps=SETTINGS.final_steps)
+        again = _judged(task, stage, fine_meshes(task, traces), best.point)
+        details["refitted_on_all"] = again.distance < best.distance + SETTINGS.clearly_worse
+        best = again if details["refitted_on_all"] else best
+    model, errors = best.loss.model_at(best.point), locked_uncertainty(best.loss, best.point)
+    details |= {"chosen_stage": best.stage.name, "correlation_samples": errors.correlation_samples}
     states = _initial_states(task, model)
     return Estimate(model, True, "", errors.covariance, states, scores, details=details)
 
 
-def meshes(task: Task, traces: Sequence[Trace]) -> tuple[list[Mesh], list[Mesh]]:
-    """The coarsest that will do, and the finest that is affordable."""
+def _best_of_starts(task: Task, meshes: Sequence[Mesh], starts: Sequence[np.ndarray]) -> _Fit:
+    """A locked run cannot show that a free one would stall, or rest elsewhere. So that decides."""
+    stage = SETTINGS.timing if _fluctuates(meshes) else SETTINGS.firing
+    size, fits = sum(len(mesh.kept) for mesh in meshes), []
+    for count, start in enumerate(starts, 1):
+        _, point = run_stage(task, SETTINGS.shape, meshes, start[: len(task.start)])
+        fits.append(_judged(task, stage, meshes, point))
+        best = min(fits, key=lambda one: one.distance)
+        room = SETTINGS.room_if_good if (best.errors < 1).all() else SETTINGS.room_if_poor
+        if (count + 1) * size > room:
+            break
+    return best
+
+
+def _judged(task: Task, stage: Stage, meshes: Sequence[Mesh], point: np.ndarray) -> _Fit:
+    loss, point = run_stage(task, stage, meshes, point)
+    model = loss.model_at(point)
+    pairs = [pair for one in task.recordings for pair in paired(predict(model, one))]
+    scores = score_sweeps(pairs)
+    errors = [one["error"] / (one["limit"] or 0.5) for one in scores["measures"].values()]
+    if _fluctuates(meshes):
+        errors.append((1 - (scores["gamma"] or 0.0)) / SETTINGS.gamma_shortfall)
+    usable = scores["rmse"] is not None and np.isfinite(scores["rmse"])
+    return _Fit(stage, loss, point, pairs, np.array(errors if usable else [np.inf]))
+
+
+def fine_meshes(task: Task, traces: Sequence[Trace]) -> list[Mesh]:
+    """The finest that are affordable."""
     traces = informative_excerpts(traces, SETTINGS.longest)
-    coarse = [locked_mesh(trace, task.spike) for trace in traces]
-    fineness = np.clip(SETTINGS.mesh_steps / sum(len(one.kept) for one in coarse), 1, FINEST)
-    return coarse, [locked_mesh(trace, task.spike, float(fineness)) for trace in traces]
+    fewest = sum(len(locked_mesh(trace, task.spike).kept) for trace in traces)
+    fineness = float(np.clip(SETTINGS.mesh_steps / fewest, 1, FINEST))
+    return [locked_mesh(trace, task.spike, fineness) for trace in traces]
 
 
 def stage_loss(task: Task, stage: Stage, meshes: Sequence[Mesh]) -> LockedLoss:
@@ -83,20 +121,13 @@ def _fluctuates(meshes: Sequence[Mesh]) -> bool:
     return bool(2 * driven.sum() > len(driven))
 
 
-def _held_out(task: Task, model: Neuron) -> tuple[dict[str, Any], list[list[float]]]:
+def _held_out(pairs: list[Pair], cuts: list[int]) -> tuple[dict[str, Any], list[list[float]]]:
     """The scores of a free run over the left-out data, and where those lie."""
-    cuts, parts, first = task.holdout.cuts, {}, 0
-    for recording in task.recordings:
-        left = {
-            index: sweep
-            for index, sweep in enumerate(recording.sweeps, first)
-            if cuts[index] < len(sweep)
-        }
-        first += len(recording.sweeps)
-        if left:
-            run = predict(model, dataclasses.replace(recording, sweeps=tuple(left.values())))
-            for index, (sweep, voltage) in zip(left, paired(run), strict=True):
-                parts[index] = sweep.slice(cuts[index]), voltage[cuts[index] :]
+    parts = {
+        index: (sweep.slice(cut), voltage[cut:])
+        for index, ((sweep, voltage), cut) in enumerate(zip(pairs, cuts, strict=True))
+        if cut < len(sweep)
+    }
     spans = [[index, sweep.start, sweep.end] for index, (sweep, _) in parts.items()]
     return score_sweeps(list(parts.values())), spans
 

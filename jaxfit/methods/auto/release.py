@@ -54,7 +54,7 @@ def release(task: Task, best: Descent) -> tuple[Loss, Descent] | None:
     """
 
     def descend(block: float, point: np.ndarray) -> tuple[Loss, Descent]:
-        loss, name = whole_in_blocks(task, block), f"blocks of {block:g} ms"
+        loss, name = whole_in_blocks(task, block), f"free runs of {block:g} ms"
         limits = {"steps": affordable(task, 20), "tolerance": 2e-3}
         return loss, task.monitor.descend(name, loss, point, 4e-4, SLIGHT, **limits)
 

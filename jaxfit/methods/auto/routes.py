@@ -2,9 +2,7 @@
 
 import dataclasses
 
-import numpy as np
-
-from jaxfit.estimators.search import search_with_states
+from jaxfit.estimators.search import clamped_minima
 from jaxfit.estimators.task import Estimate, Task
 from jaxfit.methods.auto.channel_ablation import channel_needs
 from jaxfit.methods.auto.exact import exact_fit
@@ -13,10 +11,10 @@ from jaxfit.methods.auto.predictive import predictive_fit
 
 def auto(task: Task, *, search: bool = True) -> Estimate:
     """Clamped search, then least squares if the model can follow the data, else a robust fit."""
-    point: np.ndarray = search_with_states(task) if search else task.start
-    estimate, route = exact_fit(task, point), "exact"
+    starts = clamped_minima(task) if search else [task.start]
+    estimate, route = exact_fit(task, starts[0]), "exact"
     if estimate is None:
-        estimate, route = predictive_fit(task, point), "predictive"
+        estimate, route = predictive_fit(task, starts), "predictive"
     task.monitor.keep(lambda: estimate.model)
     details = {"route": route, "channels": channel_needs(task, estimate.model, route == "exact")}
     return dataclasses.replace(estimate, details={**estimate.details, **details})

@@ -69,6 +69,14 @@ class Settings:
     )
     # The last stage only takes in what was held out.
     final_steps: int = 25
+    # Its fit is kept unless the free run's squared errors, in units of their limits, rise by this.
+    clearly_worse: float = 0.15
+    # Under a fluctuating stimulus, a Γ this far below 1 counts as an error at its limit.
+    gamma_shortfall: float = 0.15
+    # Little data has many minima, and is cheap. Starts are tried until their meshes add up to this
+    # many steps, or to more while the best misses a limit. Unlike a time limit, this repeats.
+    room_if_good: int = 60_000
+    room_if_poor: int = 150_000
     # A descent has converged when its steps each gain less than this share of the cost.
     tolerance: float = 2e-3
     # Coarse steps delay a spike, and a fit would lean on that too. So a mesh is refined until it
