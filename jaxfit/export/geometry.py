@@ -7,9 +7,11 @@ import equinox as eqx
 import numpy as np
 
 from jaxfit.errors import InputError
-from jaxfit.models.channel import AbstractChannel
+from jaxfit.models.adjustment import in_effect, unadjusted
+from jaxfit.models.channel import AbstractChannel, Gate
 from jaxfit.models.compartment import Compartment
 from jaxfit.models.equations import Equations, value_vector
+from jaxfit.models.markov import Markov
 from jaxfit.models.neuron import Neuron
 from jaxfit.simulation.inputs import starting_state
 from jaxfit.simulation.predict import state_names
@@ -44,14 +46,14 @@ class Cylinder(NamedTuple):
     # Per area, and keyed by their names in the model.
     channels: dict[str, AbstractChannel]
     pool: Pool | None
-    # By channel and gate. Empty if they all start settled at the initial voltage.
+    # By channel, and gate or scheme's state. Empty if all start settled at the initial voltage.
     initial_gates: dict[tuple[str, str], float]
 
 
 def cylinders(model: Neuron) -> list[Cylinder]:
     """One for each compartment, with the same equations."""
-    model = model.with_values({})
     start = _start(model)
+    model = in_effect(model.with_values({}), model.temperature)
     first = model.compartments[0]
     built = []
     for compartment in model.compartments:
@@ -80,14 +82,25 @@ def cylinders(model: Neuron) -> list[Cylinder]:
                     start[f"{compartment.name}_calcium"],
                 ),
                 {
-                    (prefix + one.name, gate.name): start[name]
+                    (prefix + one.name, own): start[name]
                     for one in compartment.channels
                     for gate in one.gates
-                    if (name := f"{prefix}{one.name}.{gate.name}") in start
+                    for own in variable_names(gate)
+                    if (name := f"{prefix}{one.name}.{own}") in start
                 },
             )
         )
     return built
+
+
+def scheme_of(gate: Gate) -> Markov | None:
+    kinetics = unadjusted(gate.kinetics)
+    return kinetics if isinstance(kinetics, Markov) else None
+
+
+def variable_names(gate: Gate) -> list[str]:
+    scheme = scheme_of(gate)
+    return [gate.name] if scheme is None else [f"{gate.name}.{state}" for state in scheme.states]
 
 
 def strength(channel: AbstractChannel) -> float:
@@ -143,4 +156,8 @@ def _start(model: Neuron) -> dict[str, float]:
     settled = model.initial_voltage is not None or np.array_equal(
         state.core, resting_state(equations, values, holding).core
     )
-    return {name: named[name] for name in equations.core_names} if settled else named
+    if settled:
+        return {name: named[name] for name in equations.core_names if "." not in name}
+    gates = equations.gate_values(equations.coefficients(values).membrane, state)
+    states = [f"{scheme.name}.{name}" for scheme in equations.schemes for name in scheme.states]
+    return named | {name: float(gates[name]) for name in states}

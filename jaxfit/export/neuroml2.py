@@ -8,18 +8,33 @@ import jax
 import numpy as np
 
 from jaxfit._version import __version__
-from jaxfit.errors import import_extra
-from jaxfit.export.geometry import Cylinder, area_note, cylinders, strength, with_strength
-from jaxfit.export.printing import LEMS, Names, Statement, decimal, identifier, program
+from jaxfit.errors import InputError, import_extra
+from jaxfit.export.geometry import (
+    Cylinder,
+    area_note,
+    cylinders,
+    scheme_of,
+    strength,
+    with_strength,
+)
+from jaxfit.export.languages import LEMS, decimal
 from jaxfit.export.tracing import formula
-from jaxfit.models.channel import AbstractChannel, Channel, Gate
+from jaxfit.models.channel import AbstractChannel, Channel, Gate, NernstChannel
+from jaxfit.models.formulas.printing import Statement, program
+from jaxfit.models.identifiers import Names, identifier
 from jaxfit.models.naming import named_slots
 from jaxfit.models.neuron import Neuron
 
 _UNBRANCHED_SECTION = "sao864921383"
 _SPIKE_THRESHOLD = "-20mV"
-# NeuroML asks for these two, but nothing in the cell depends on them.
-_SINGLE_CHANNEL, _OUTSIDE_CALCIUM = "10pS", "2mM"
+# NeuroML asks for it, but nothing in the cell depends on it.
+_SINGLE_CHANNEL = "10pS"
+# For each kind of curve: the end of its base type's name, what it exposes, and in what dimension.
+_CURVES = {
+    "variable": ("Variable", "x", "none", "{}"),
+    "time": ("Time", "t", "time", "({}) * MILLISECOND"),
+    "rate": ("Rate", "r", "per_time", "({}) / MILLISECOND"),
+}
 
 
 def neuroml_files(model: Neuron) -> dict[str, str]:
@@ -36,6 +51,7 @@ class _Builder:
         self.nml: Any = import_extra("neuroml", "export", "Writing NeuroML")
         self.name = identifier(model.name)[:24].rstrip("_")
         self.names = Names()
+        self.kelvins: set[float | None] = set()
         nml = self.nml
         parts = cylinders(model)
         self.document = nml.NeuroMLDocument(id=self._id("model"), notes=_notes(model, parts))
@@ -92,7 +108,7 @@ class _Builder:
                     ion="ca",
                     concentration_model=model.id,
                     initial_concentration=f"{decimal(pool.initial / 1e3)}mM",
-                    initial_ext_concentration=_OUTSIDE_CALCIUM,
+                    initial_ext_concentration=f"{decimal(_outside_calcium(cylinder))}mM",
                     segment_groups=group,
                 )
             )
@@ -130,9 +146,17 @@ class _Builder:
     ) -> None:
         pool = cylinder.pool
         ion = "ca" if pool is not None and channel.name in pool.sources else "non_specific"
-        gates = [self._gate(name, gate, pool is not None) for gate in channel.gates]
+        is_scheme = any(map(scheme_of, channel.gates))
+        is_ohmic = isinstance(channel, Channel | NernstChannel)
+        if is_scheme and not (is_ohmic and all(map(_fits_a_scheme, channel.gates))):
+            raise InputError(
+                f"NeuroML cannot hold the scheme of channel {name} beside an instantaneous gate or "
+                "a GHK current, nor states that are partly open. Export it as nmodl."
+            )
+        write = self._scheme if is_scheme else self._gate
+        gates = [write(name, gate, pool is not None) for gate in channel.gates]
         conductance = strength(channel)
-        if type(channel) is not Channel:
+        if not is_ohmic:
             # NeuroML's own GHK current is for calcium only, and follows the pool. A gate that
             # holds the open conductance's dependence on voltage is exact for any channel.
             unit = with_strength(channel, 1.0)
@@ -149,24 +173,63 @@ class _Builder:
                 )
             )
             conductance *= largest
-        element = self.nml.IonChannel(
-            id=self._id(name),
-            type="ionChannelHH" if gates else "ionChannelPassive",
-            species="ca" if ion == "ca" else None,
-            conductance=_SINGLE_CHANNEL,
-            gates=gates,
-        )
-        self.document.ion_channel.append(element)
-        self.membrane.channel_densities.append(
-            self.nml.ChannelDensity(
-                id=self._id(f"{name}_density"),
-                ion_channel=element.id,
-                cond_density=f"{decimal(conductance)}mS_per_cm2",
-                erev=f"{decimal(float(channel.reversal_potential()))}mV",
-                segment_groups=group,
-                ion=ion,
+        species = "ca" if ion == "ca" else None
+        head = {"id": self._id(name), "species": species, "conductance": _SINGLE_CHANNEL}
+        if is_scheme:
+            self.document.ion_channel_kses.append(self.nml.IonChannelKS(**head, gate_kses=gates))
+        else:
+            kind = "ionChannelHH" if gates else "ionChannelPassive"
+            self.document.ion_channel.append(self.nml.IonChannel(**head, type=kind, gates=gates))
+        density = {
+            "id": self._id(f"{name}_density"),
+            "ion_channel": head["id"],
+            "cond_density": f"{decimal(conductance)}mS_per_cm2",
+            "segment_groups": group,
+            "ion": ion,
+        }
+        if not isinstance(channel, NernstChannel):
+            erev = f"{decimal(float(channel.reversal_potential()))}mV"
+            self.membrane.channel_densities.append(self.nml.ChannelDensity(**density, erev=erev))
+            return
+        self.kelvins.add(channel.kelvin)
+        if ion != "ca" or len(self.kelvins) > 1 or channel.outside_mM != _outside_calcium(cylinder):
+            raise InputError(
+                f"In NeuroML the Nernst channel {name} must feed its pool, and share its outside "
+                "calcium and temperature with the others. Export it as nmodl."
             )
-        )
+        self.membrane.channel_density_nernsts.append(self.nml.ChannelDensityNernst(**density))
+
+    def _scheme(self, channel: str, gate: Gate, has_pool: bool) -> Any:
+        """An ordinary gate beside a scheme has to be written as a scheme of two states."""
+        nml, markov = self.nml, scheme_of(gate)
+        states, weights = (markov.states, markov.weights) if markov else (("shut", "open"), (0, 1))
+        element = nml.GateKS(id=gate.name, instances=gate.power)
+        for state, weight in zip(states, weights, strict=True):
+            if weight:
+                element.open_states.append(nml.OpenState(id=state))
+            else:
+                element.closed_states.append(nml.ClosedState(id=state))
+
+        def rate(pair: tuple[int, int]) -> list[str]:
+            def compute(kinetics: Any, v: Any, calcium: Any) -> Any:
+                if markov:
+                    return kinetics.rates(v, calcium).get(pair, 0.0)
+                steady = kinetics.steady_state(v, calcium)
+                return (steady if pair[1] else 1 - steady) / kinetics.time_constant(v, calcium)
+
+            name = f"{channel}.{gate.name}.{states[pair[0]]}.{states[pair[1]]}"
+            curve = self._curve(name, gate.kinetics, compute, has_pool, "rate")
+            return [f'<rate type="{curve.type}"/>']
+
+        links = sorted({(min(pair), max(pair)) for pair in markov.pairs}) if markov else [(0, 1)]
+        for index, (start, end) in enumerate(links):
+            ends = {"from_": states[start], "to": states[end]}
+            there = nml.ForwardTransition(f"forward_{index}", **ends)
+            back = nml.ReverseTransition(f"reverse_{index}", **ends)
+            there.anytypeobjs_, back.anytypeobjs_ = rate((start, end)), rate((end, start))
+            element.forward_transition.append(there)
+            element.reverse_transition.append(back)
+        return element
 
     def _gate(self, channel: str, gate: Gate, has_pool: bool) -> Any:
         name, kinetics = f"{channel}.{gate.name}", gate.kinetics
@@ -177,7 +240,7 @@ class _Builder:
         if not kinetics.instantaneous:
             element.type = "gateHHtauInf"
             element.time_course = self._curve(
-                f"{name}.tau", kinetics, type(kinetics).time_constant, has_pool, is_time=True
+                f"{name}.tau", kinetics, type(kinetics).time_constant, has_pool, "time"
             )
         return element
 
@@ -187,15 +250,16 @@ class _Builder:
         part: Any,
         compute: Callable[..., Any],
         has_pool: bool = False,
-        is_time: bool = False,
+        kind: str = "variable",
     ) -> Any:
         """Define a component type that computes a curve, and return a reference to it."""
-        nml, names = self.nml, Names(["v", "x", "t", "V_mV", "Ca_uM", "caConc"])
+        nml, names = self.nml, Names(["v", "x", "t", "r", "V_mV", "Ca_uM", "caConc"])
         slots = {f".{slot.name}": slot for slot in named_slots(part)}
         spelling = {key: names.new(f"p_{slot.name}") for key, slot in slots.items()}
         spelling |= {"v": "V_mV", "calcium": "Ca_uM" if has_pool else "0"}
         body = program(formula(part, compute, name), LEMS, spelling)
-        constants = [("MILLIVOLT", "voltage", "1mV"), ("MILLISECOND", "time", "1ms")][: 1 + is_time]
+        constants = [("MILLIVOLT", "voltage", "1mV"), ("MILLISECOND", "time", "1ms")]
+        constants = constants[: 1 + (kind != "variable")]
         inputs = [Statement("V_mV", "v / MILLIVOLT")]
         if uses_calcium := has_pool and "calcium" in body.variables:
             constants.append(("MICROMOLAR", "concentration", "0.001mM"))
@@ -205,23 +269,23 @@ class _Builder:
             for key, slot in slots.items()
             if key in body.variables
         ]
-        output = Statement("t", f"({body.result}) * MILLISECOND")
-        last = output if is_time else Statement("x", body.result)
+        base, exposed, dimension, scaled = _CURVES[kind]
+        last = Statement(exposed, scaled.format(body.result))
         component = nml.ComponentType(
             name=self._id(name),
-            extends=f"baseVoltage{'Conc' * uses_calcium}Dep{'Time' if is_time else 'Variable'}",
+            extends=f"baseVoltage{'Conc' * uses_calcium}Dep{base}",
             Constant=[nml.Constant(name=n, dimension=d, value=value) for n, d, value in constants],
-            Dynamics=[self._dynamics([*inputs, *body.statements, last])],
+            Dynamics=[self._dynamics([*inputs, *body.statements, last], dimension)],
         )
         self.document.ComponentType.append(component)
-        return (nml.HHTime if is_time else nml.HHVariable)(type=component.name)
+        return (nml.HHTime if kind == "time" else nml.HHVariable)(type=component.name)
 
-    def _dynamics(self, statements: list[Statement]) -> Any:
+    def _dynamics(self, statements: list[Statement], dimension: str) -> Any:
         nml, dynamics = self.nml, self.nml.Dynamics()
         for line in statements:
             common = {
                 "name": line.name,
-                "dimension": "time" if line.name == "t" else "none",
+                "dimension": dimension if line is statements[-1] else "none",
                 "exposure": line.name if line is statements[-1] else None,
             }
             # The schema puts conditional variables last, and jNeuroML works through them in that
@@ -236,8 +300,24 @@ class _Builder:
         return dynamics
 
 
+def _fits_a_scheme(gate: Gate) -> bool:
+    markov = scheme_of(gate)
+    return set(markov.weights) == {0, 1} if markov else not gate.kinetics.instantaneous
+
+
+def _nernst_channels(cylinder: Cylinder) -> list[NernstChannel]:
+    return [one for one in cylinder.channels.values() if isinstance(one, NernstChannel)]
+
+
+def _outside_calcium(cylinder: Cylinder) -> float:
+    """In mM. Only Nernst potentials depend on it."""
+    return next((float(one.outside_mM) for one in _nernst_channels(cylinder)), 2.0)
+
+
 def _notes(model: Neuron, parts: list[Cylinder]) -> str:
     notes = [f"The model {model.name!a}, written by jaxfit {__version__}.", area_note(model)]
+    for kelvin in {one.kelvin for part in parts for one in _nernst_channels(part)}:
+        notes.append(f"Run it at {(kelvin or 0) - 273.15:.6g} degC, for its Nernst potentials.")
     if len(model.compartments) > 1:
         notes.append("Simulate each segment as one compartment: its resistivity sets its coupling.")
     if any(part.initial_gates for part in parts):

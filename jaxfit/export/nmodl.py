@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import jinja2
 
 from jaxfit._version import __version__
-from jaxfit.export.geometry import Cylinder, area_note, cylinders
-from jaxfit.export.printing import NMODL, Names, Program, identifier, program
+from jaxfit.export.geometry import Cylinder, area_note, cylinders, scheme_of, variable_names
+from jaxfit.export.languages import NMODL
 from jaxfit.export.tracing import formula
 from jaxfit.models.channel import AbstractChannel
+from jaxfit.models.formulas.printing import Program, program
+from jaxfit.models.identifiers import Names, identifier
+from jaxfit.models.markov import Markov
 from jaxfit.models.naming import named_slots
 from jaxfit.models.neuron import Neuron
 
@@ -28,6 +31,15 @@ class _Gate(NamedTuple):
     # The names of its functions. An instantaneous gate has no time constant.
     steady: str
     tau: str | None
+
+
+class _Scheme(NamedTuple):
+    states: list[str]
+    # The formula of its open fraction.
+    opening: str
+    power: int
+    # Two states, and the functions of the rates there and back; None where there is no way back.
+    reactions: list[tuple[str, str, str, str | None]]
 
 
 def nmodl_files(model: Neuron) -> dict[str, str]:
@@ -69,7 +81,8 @@ def _channel(
 ) -> tuple[str, list[_Setting], dict[str, float]]:
     """A mechanism's text, its parameters, and its gates' initial values by NEURON's names."""
     # NMODL keeps "D" and a state's name for its derivative.
-    names = Names(["i", "calcium", *(f"D{gate.name}_gate" for gate in channel.gates)])
+    own_names = [own for gate in channel.gates for own in variable_names(gate)]
+    names = Names(["i", "calcium", *(f"D{identifier(own)}_gate" for own in own_names)])
     spelling, settings = {"v": "v", "calcium": "calcium"}, []
     for slot in named_slots(channel):
         own = names.new("gbar" if slot.name == "g" else slot.name)
@@ -91,18 +104,40 @@ def _channel(
             f"the {method.replace('_', ' ')} of gate {name}.{gate}",
         )
 
+    def scheme(index: int, markov: Markov) -> _Scheme:
+        gate = channel.gates[index]
+        states = [variables[own] for own in variable_names(gate)]
+        rates = {
+            pair: function(
+                f"{gate.name}_{markov.states[pair[0]]}_to_{markov.states[pair[1]]}",
+                lambda c, v, calcium, at=pair: c.gates[index].kinetics.rates(v, calcium)[at],
+                f"a rate of gate {name}.{gate.name}",
+            )
+            for pair in markov.pairs
+        }
+        reactions = [
+            (states[start], states[end], rate, rates.get((end, start)))
+            for (start, end), rate in rates.items()
+            if start < end or (end, start) not in rates
+        ]
+        opening = " + ".join(f"{w} * {s}" for w, s in zip(markov.weights, states, strict=True) if w)
+        return _Scheme(states, opening, gate.power, reactions)
+
+    variables = {own: names.new(f"{own}_gate") for own in own_names}
+    schemes = [scheme(at, one) for at, gate in enumerate(channel.gates) if (one := scheme_of(gate))]
     gates = [
         _Gate(
-            names.new(f"{gate.name}_gate"),
+            variables[gate.name],
             gate.power,
             curve(index, "steady_state", "steady"),
             None if gate.kinetics.instantaneous else curve(index, "time_constant", "time_constant"),
         )
         for index, gate in enumerate(channel.gates)
+        if scheme_of(gate) is None
     ]
     what = f"channel {name}"
     conductance = function("open_conductance", lambda c, v, _: c.open_conductance(v), what)
-    reversal = function("reversal_potential", lambda c, *_: c.reversal_potential(), what)
+    reversal = function("reversal_potential", lambda c, _, ca: c.reversal_potential(ca), what)
     pool = cylinder.pool
     text = _render(
         "channel.mod",
@@ -110,6 +145,7 @@ def _channel(
         suffix=suffix,
         settings=settings,
         gates=gates,
+        schemes=schemes,
         functions=functions,
         conductance=conductance,
         reversal=reversal,
@@ -117,9 +153,9 @@ def _channel(
         reads_pool=pool is not None and any("calcium" in f.variables for f in functions.values()),
     )
     initial_gates = {
-        f"{written.state}_{suffix}": cylinder.initial_gates[name, gate.name]
-        for gate, written in zip(channel.gates, gates, strict=True)
-        if (name, gate.name) in cylinder.initial_gates
+        f"{written}_{suffix}": cylinder.initial_gates[name, own]
+        for own, written in variables.items()
+        if (name, own) in cylinder.initial_gates
     }
     return text, settings, initial_gates
 

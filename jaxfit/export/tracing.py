@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,31 +10,21 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxfit.errors import InputError
+from jaxfit.models.formulas.terms import COMPARISONS, FUNCTIONS, Operation, Term
 from jaxfit.models.naming import named_slots
 
-COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-FUNCTIONS = ("exp", "bounded_exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh", "sin", "cos")
-_KEPT = ("add", "sub", "mul", "div", "neg", "pow", *COMPARISONS, *FUNCTIONS)
+_KEPT = ("add", "sub", "mul", "div", "neg", "pow", *COMPARISONS, *FUNCTIONS, "bounded_exp")
 _UNCHANGED = ("broadcast_in_dim", "reshape", "squeeze", "copy", "copy_p", "stop_gradient")
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 _NEUTRAL = {"add": 0.0, "sub": 0.0, "mul": 1.0, "div": 1.0, "pow": 1.0}
-_MAX_OPERATIONS = 500
+_MAX_OPERATIONS = 5000
 
 
-@dataclass(frozen=True, eq=False)
-class Operation:
-    """Arithmetic, a comparison, one of `FUNCTIONS`, or "where" (condition, if so, if not)."""
+def formula(part: Any, compute: Callable[[Any, Any, Any], Any], what: str) -> Term:
+    """What `compute(part, v, calcium)` returns, in terms of these and of `part`'s parameters.
 
-    name: str
-    arguments: tuple["Formula", ...]
-
-
-# A string is a variable: "v" (mV), "calcium" (uM), or "." and the name of a parameter.
-Formula = Operation | str | float
-
-
-def formula(part: Any, compute: Callable[[Any, Any, Any], Any], what: str) -> Formula:
-    """What `compute(part, v, calcium)` returns, in terms of these and of `part`'s parameters."""
+    The variables are "v" (mV), "calcium" (uM), and "." with the name of each parameter.
+    """
     structure = jax.tree.structure(part)
     names = [f".{slot.name}" for slot in named_slots(part)]
 
@@ -62,14 +51,14 @@ class _Reader:
     def __init__(self) -> None:
         self._terms: dict[tuple[Any, ...], Operation] = {}
 
-    def read(self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Formula]) -> list[Formula]:
+    def read(self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Term]) -> list[Term]:
         jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
         constants = map(_number, getattr(program, "consts", ()))
-        known: dict[Any, Formula] = dict(
+        known: dict[Any, Term] = dict(
             zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True)
         )
 
-        def value(variable: Any) -> Formula:
+        def value(variable: Any) -> Term:
             return _number(variable.val) if isinstance(variable, Literal) else known[variable]
 
         for equation in jaxpr.eqns:
@@ -77,7 +66,7 @@ class _Reader:
             known.update(zip(equation.outvars, results, strict=True))
         return [value(one) for one in jaxpr.outvars]
 
-    def _apply(self, equation: JaxprEqn, arguments: list[Formula]) -> list[Formula]:
+    def _apply(self, equation: JaxprEqn, arguments: list[Term]) -> list[Term]:
         name, options = equation.primitive.name, equation.params
         if any(getattr(one.aval, "size", 1) != 1 for one in equation.outvars):
             raise _Unwritable("works on an array, such as a table of values")
@@ -98,11 +87,11 @@ class _Reader:
             raise _Unwritable("rounds a number")
         return [self._simple(name, *arguments)]
 
-    def _simple(self, name: str, x: Formula = 0.0, *rest: Formula) -> Formula:
+    def _simple(self, name: str, x: Term = 0.0, *rest: Term) -> Term:
         """An operation in terms of those that every language has. True is 1, and false 0."""
         term = self._term
 
-        def test(comparison: str, a: Formula, b: Formula, yes: Formula, no: Formula) -> Formula:
+        def test(comparison: str, a: Term, b: Term, yes: Term, no: Term) -> Term:
             return term("where", term(comparison, a, b), yes, no)
 
         if name in _UNCHANGED:
@@ -140,7 +129,7 @@ class _Reader:
                 return term("div", 1.0, term("add", 1.0, term("bounded_exp", term("neg", x))))
         raise _Unwritable(f"uses the operation {name!r}, which other simulators lack")
 
-    def _term(self, name: str, *arguments: Formula) -> Formula:
+    def _term(self, name: str, *arguments: Term) -> Term:
         if name in _NEUTRAL and arguments[1] == _NEUTRAL[name]:
             return arguments[0]
         if len(self._terms) > _MAX_OPERATIONS:

@@ -3,17 +3,26 @@
 import equinox as eqx
 
 from jaxfit.errors import InputError, unknown_name
-from jaxfit.models.channel import AbstractChannel, check_names
+from jaxfit.models.channel import AbstractChannel, NernstChannel, check_names
 from jaxfit.models.parameter import Parameter, parameter_field
 
 
 class CalciumPool(eqx.Module):
-    """dCa/dt = -influx × (current of the `sources` channels) + (rest - Ca) / tau."""
+    """dCa/dt = -influx × (current of the `sources` channels) + (rest - Ca) / tau.
+
+    A run from an initial voltage starts it at `initial` (uM), or else at `rest`.
+    """
 
     sources: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     influx: Parameter = parameter_field("uM*cm2/nC", "non-negative")
     tau: Parameter = parameter_field("ms", "positive")
     rest: Parameter = parameter_field("uM", "non-negative")
+    initial: float | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        start = self.initial
+        if start is not None and not (isinstance(start, int | float) and 0 <= start < 1e9):
+            raise InputError(f"The initial calcium is {start!r}; give it in uM, such as 0.05.")
 
 
 class Electrode(eqx.Module):
@@ -48,6 +57,11 @@ class Compartment(eqx.Module):
             if source not in names:
                 raise unknown_name("calcium source", source, names)
         for channel in self.channels:
+            if self.calcium is None and isinstance(channel, NernstChannel):
+                raise InputError(
+                    f"The reversal of channel {channel.name!r} follows calcium, but compartment "
+                    f"{self.name!r} has no calcium pool; add one, or give a fixed reversal."
+                )
             if self.calcium is None and any(gate.kinetics.uses_calcium for gate in channel.gates):
                 raise InputError(
                     f"Channel {channel.name!r} is gated by calcium, but compartment "

@@ -13,7 +13,7 @@ from typing import Any
 from jaxfit.errors import InputError, unknown_name
 
 # Importing a kind of kinetics registers it.
-from jaxfit.models import asymmetric_kinetics, calcium_kinetics, clamp_kinetics  # noqa: F401
+from jaxfit.models import asymmetric_kinetics, calcium_kinetics, clamp_kinetics, markov  # noqa: F401
 from jaxfit.models.channel import CHANNELS, AbstractChannel, Gate
 from jaxfit.models.compartment import CalciumPool, Compartment, Electrode
 from jaxfit.models.kinetics import KINETICS, Rate
@@ -22,6 +22,7 @@ from jaxfit.models.parameter import Parameter
 
 Table = dict[str, Any]
 _PARTS = {"calcium": CalciumPool, "electrode": Electrode, "alpha": Rate, "beta": Rate}
+GATE_KEYS = {"v_shift", "time_scale", "q10", "q10_celsius"}
 _PARAMETER_KEYS = ("value", "bounds", "scale", "free", "unit")
 _UNIT_SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "²": "2", "^": "", " ": "", "Ω": "Ohm"})
 
@@ -29,7 +30,7 @@ _UNIT_SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "²": "2", "^": "", " ": 
 def to_table(model: Neuron) -> Table:
     model = model.with_values({})
     first, *others = model.compartments
-    table = _fields(model, skip="compartments") | {"compartment": first.name}
+    table = fields_table(model, skip="compartments") | {"compartment": first.name}
     table |= _compartment_table(first)
     if others:
         table["compartments"] = {one.name: _compartment_table(one) for one in others}
@@ -37,30 +38,35 @@ def to_table(model: Neuron) -> Table:
 
 
 def from_table(table: Mapping[str, Any], default_name: str = "model") -> Neuron:
-    own_keys = ("name", "area", "electrode", "units", "initial_voltage")
+    own_keys = ("name", "area", "electrode", "units", "initial_voltage", "temperature")
     first_keys = ("capacitance", "calcium", "channels")
-    top = _keyed(table, (*own_keys, *first_keys, "compartment", "compartments"))
+    top = keyed(table, (*own_keys, *first_keys, "compartment", "compartments"))
     first = {key: top.pop(key) for key in first_keys if key in top}
     name = str(top.pop("name", default_name))
     top["units"] = str(top.get("units", "per-area")).strip().lower()
     per_area = top["units"] != "whole-cell"
     compartments = [_compartment(top.pop("compartment", "soma"), first, per_area)]
     for own_name, own in _tables(top.pop("compartments", {}), "compartments"):
-        with _within(f"compartments.{own_name}"):
+        with within(f"compartments.{own_name}"):
             compartments.append(_compartment(own_name, own, per_area))
     return _build(Neuron, top, name=name, compartments=compartments)
 
 
-def _fields(module: Any, skip: str = "name") -> Table:
+def fields_table(module: Any, skip: str = "name") -> Table:
     table: Table = {}
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
-        if value is None or field.name in (skip, "channels", "gates"):
+        if value is None or field.name in (skip, "channels", "gates", "kinetics"):
             continue
-        if isinstance(value, Parameter):
+        if "parameters" in field.metadata:
+            named = {name: _named_parameter_table(one) for name, one in value.items()}
+            table |= {field.name: named} if named else {}
+        elif field.metadata.keys() & {"texts", "table"}:
+            table |= {field.name: dict(value)} if value else {}
+        elif isinstance(value, Parameter):
             table[field.name] = _parameter_table(value)
         elif dataclasses.is_dataclass(value):
-            table[field.name] = _fields(value)
+            table[field.name] = fields_table(value)
         else:
             table[field.name] = list(value) if isinstance(value, tuple) else value
     return table
@@ -77,56 +83,74 @@ def _parameter_table(parameter: Parameter) -> Any:
     return table if parameter.free else table | {"free": False}
 
 
+def _named_parameter_table(parameter: Parameter) -> Any:
+    """No field declares the unit of a formula's parameter, so the table keeps it."""
+    table = _parameter_table(parameter)
+    if not parameter.unit or parameter.same_as:
+        return table
+    return (table if isinstance(table, dict) else {"value": table}) | {"unit": parameter.unit}
+
+
 def _compartment_table(compartment: Compartment) -> Table:
-    channels: Table = {}
-    for channel in compartment.channels:
-        channels[channel.name] = {"kind": channel.kind} | _fields(channel)
-        if channel.gates:
-            channels[channel.name]["gates"] = {
-                gate.name: {"kinetics": gate.kinetics.kind, "power": gate.power}
-                | _fields(gate.kinetics)
-                for gate in channel.gates
-            }
-    return _fields(compartment) | {"channels": channels}
+    channels = {channel.name: channel_table(channel) for channel in compartment.channels}
+    return fields_table(compartment) | {"channels": channels}
+
+
+def channel_table(channel: AbstractChannel) -> Table:
+    gates = {
+        one.name: {"kinetics": one.kinetics.kind} | fields_table(one) | fields_table(one.kinetics)
+        for one in channel.gates
+    }
+    return {"kind": channel.kind} | fields_table(channel) | ({"gates": gates} if gates else {})
 
 
 def _compartment(name: str, table: Any, per_area: bool) -> Compartment:
-    table = _keyed(table, _keys(Compartment))
+    table = keyed(table, _keys(Compartment))
     channels = []
     for channel_name, own in _tables(table.pop("channels", {}), "channels"):
-        with _within(f"channels.{channel_name}"):
+        with within(f"channels.{channel_name}"):
             channels.append(_channel(channel_name, own))
     defaults = {"capacitance": 1.0} if per_area else {}
     return _build(Compartment, defaults | table, name=name, channels=channels)
 
 
 def _channel(name: str, table: Any) -> AbstractChannel:
-    table = _keyed(table)
-    cls = _kind(table.pop("kind", "ghk" if "permeability" in table else "ohmic"), "kind", CHANNELS)
+    table = keyed(table)
+    usual = "ghk" if "permeability" in table else "ohmic"
+    if str(table.get("reversal")).strip().lower() == "nernst":
+        usual = table.pop("reversal")
+    cls = _kind(table.pop("kind", usual), "kind", CHANNELS)
     gates = []
     for gate_name, own in _tables(table.pop("gates", {}), "gates"):
-        with _within(f"gates.{gate_name}"):
-            own = _keyed(own)
+        with within(f"gates.{gate_name}"):
+            own = keyed(own)
             if "kinetics" not in own:
                 raise InputError(f"Add the key kinetics, as one of: {', '.join(KINETICS)}.")
             kinetics, power = _kind(own.pop("kinetics"), "kinetics", KINETICS), own.pop("power", 1)
             power = _unquoted(power)
             whole = isinstance(power, float) and power.is_integer()
-            gates.append(Gate(gate_name, _build(kinetics, own), int(power) if whole else power))
+            shared = own.keys() & GATE_KEYS - set(_keys(kinetics))
+            adjustments = {key: own.pop(key) for key in shared}
+            given = {"kinetics": _build(kinetics, own), "power": int(power) if whole else power}
+            gates.append(_build(Gate, adjustments, name=gate_name, **given))
     return _build(cls, table, name=name, gates=gates)
 
 
 def _build(cls: Any, table: Any, **given: Any) -> Any:
-    table = _keyed(table, [key for key in _keys(cls) if key not in given])
+    table = keyed(table, [key for key in _keys(cls) if key not in given])
     for field in dataclasses.fields(cls):
         key = field.name
         if key not in table:
-            if key not in given and field.default is dataclasses.MISSING:
+            if key not in given and field.default is field.default_factory is dataclasses.MISSING:
                 raise InputError(f"The key {key} is missing; add it.")
             continue
-        with _within(key):
+        with within(key):
             if "unit" in field.metadata:
                 table[key] = _parameter(table[key])
+            elif "parameters" in field.metadata:
+                table[key] = named_parameters(table[key])
+            elif field.metadata.keys() & {"text", "texts", "table"}:
+                continue
             elif key in _PARTS:
                 table[key] = _build(_PARTS[key], table[key])
             elif key == "sources":
@@ -139,6 +163,16 @@ def _build(cls: Any, table: Any, **given: Any) -> Any:
             else:
                 table[key] = _unquoted(table[key])
     return cls(**table, **given)
+
+
+def named_parameters(table: Any) -> dict[str, Parameter]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"Found {table!r} where a table belongs; give names and parameters.")
+    parameters = {}
+    for name, entry in table.items():
+        with within(name):
+            parameters[name] = _parameter(entry)
+    return parameters
 
 
 def _unquoted(entry: Any) -> Any:
@@ -158,7 +192,7 @@ def _parameter(entry: Any) -> Parameter:
             return Parameter(same_as=entry.strip())
     if not isinstance(entry, Mapping):
         return Parameter(entry)
-    table = {key: _unquoted(one) for key, one in _keyed(entry, _PARAMETER_KEYS).items()}
+    table = {key: _unquoted(one) for key, one in keyed(entry, _PARAMETER_KEYS).items()}
     if not isinstance(table.get("free", True), bool):
         raise InputError(f"free is {table['free']!r}; write true or false, without quotes.")
     table["scale"] = str(table.get("scale", "linear")).strip().lower()
@@ -178,7 +212,7 @@ def _keys(cls: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(cls)]
 
 
-def _keyed(table: Any, allowed: Any = None) -> Table:
+def keyed(table: Any, allowed: Any = None) -> Table:
     """A copy of `table` with its keys spelled as in `allowed`, or in lower case."""
     if not isinstance(table, Mapping):
         raise InputError(f"Found {table!r} where a table belongs; give keys and values.")
@@ -201,7 +235,7 @@ def _tables(group: Any, what: str) -> list[tuple[str, Any]]:
 
 
 @contextmanager
-def _within(place: str) -> Iterator[None]:
+def within(place: str) -> Iterator[None]:
     """Put the path of keys in front of an error's message."""
     try:
         yield

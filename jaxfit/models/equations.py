@@ -1,8 +1,8 @@
 """A neuron's differential equations, apart from its parameter values.
 
-The state is split in two. The *core* holds the voltages, the calcium pools and the electrode, which
-depend on everything. Each of the *gates* depends only on itself, its compartment's core and its own
-parameters. Solvers and Jacobians both lean on that shape.
+The state is split in two. The *core* holds the voltages, the calcium pools, the states of Markov
+schemes and the electrode, which may depend on everything. Each of the *gates* depends only on
+itself, its compartment's core and its own parameters. Solvers and Jacobians lean on that shape.
 """
 
 from collections.abc import Sequence
@@ -14,13 +14,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfit.errors import InputError
-from jaxfit.models.channel import Channel
+from jaxfit.models.adjustment import in_effect, unadjusted
+from jaxfit.models.channel import Channel, NernstChannel
+from jaxfit.models.markov import Markov
 from jaxfit.models.naming import named_slots, with_parameters
 from jaxfit.models.neuron import Neuron
+from jaxfit.models.occupancy import Scheme, balance, completed, open_fraction
 from jaxfit.models.parameter import Parameter
+from jaxfit.models.resolvent import Flows
 
 Scalars = Sequence[Array] | Array
 _LANES = 4
+# In uM. Below this a pool's step no longer allows for the slope of its Nernst potential.
+_LOW_CALCIUM = 0.01
 
 
 class State(NamedTuple):
@@ -52,7 +58,8 @@ class Equations:
         # Each parameter becomes its position in `names`.
         slots = named_slots(model)
         positions = [self.names.index(slot.parameter.same_as or slot.name) for slot in slots]
-        self._tree: Neuron = with_parameters(model, [Parameter(index) for index in positions])
+        indexed = with_parameters(model, [Parameter(index) for index in positions])
+        self._tree: Neuron = in_effect(indexed, model.temperature)
         self._key = (jax.tree.structure(self._tree), tuple(positions), current_unit)
         self._lay_out_core(model)
         self._lay_out_gates()
@@ -69,15 +76,35 @@ class Equations:
         pools = [f"{one.name}_calcium" for one in model.compartments if one.calcium]
         self.has_electrode = model.electrode is not None and self.current_unit == "nA"
         voltages = [f"{site}_voltage" for site in self.sites]
-        self.core_names = (*voltages, *pools, *["electrode"] * self.has_electrode)
+        self.schemes: tuple[Scheme, ...] = ()
+        names = [*voltages, *pools]
+        for name, site, kinetics in self._scheme_gates(self._tree):
+            markov = unadjusted(kinetics)
+            rows = slice(len(names), len(names) + len(markov.states) - 1)
+            self.schemes += (Scheme(name, site, markov.states, markov.weights, rows),)
+            names += [f"{name}.{state}_occupancy" for state in markov.states[1:]]
+        self.core_names = (*names, *["electrode"] * self.has_electrode)
         self.channel_names = tuple(model.channels)
         channels = model.channels.values()
-        self.has_instantaneous = any(g.kinetics.instantaneous for c in channels for g in c.gates)
+        self.has_instantaneous = any(
+            gate.kinetics.instantaneous and gate.kinetics.inputs - {"celsius"}
+            for channel in channels
+            for gate in channel.gates
+        )
         self.core_is_linear = (
             not pools
             and not self.has_instantaneous
             and all(isinstance(channel, Channel) for channel in channels)
         )
+
+    def _scheme_gates(self, model: Neuron) -> list[tuple[str, int, Any]]:
+        return [
+            (self._name(site, channel.name, gate.name), site, gate.kinetics)
+            for site, compartment in enumerate(model.compartments)
+            for channel in compartment.channels
+            for gate in channel.gates
+            if _is_scheme(gate.kinetics)
+        ]
 
     def _lay_out_gates(self) -> None:
         """Group gates of one kind, so that each group is evaluated as one vector."""
@@ -85,7 +112,7 @@ class Equations:
         for site, compartment in enumerate(self._tree.compartments):
             for channel in compartment.channels:
                 for gate in channel.gates:
-                    if not gate.kinetics.instantaneous:
+                    if _relaxes(gate.kinetics):
                         leaves, kind = jax.tree.flatten(gate.kinetics)
                         name = self._name(site, channel.name, gate.name)
                         groups.setdefault(kind, []).append((name, site, list(map(int, leaves))))
@@ -103,11 +130,8 @@ class Equations:
         for column, (_, _, leaves) in enumerate(members):
             self.kinetics_index[: len(leaves), column] = leaves
 
-        def is_dynamic(node: Any) -> bool:
-            return hasattr(node, "instantaneous") and not node.instantaneous
-
-        leaves = jax.tree.leaves(self._tree, is_leaf=is_dynamic)
-        self.membrane_index = tuple(sorted({int(leaf) for leaf in leaves if not is_dynamic(leaf)}))
+        leaves = jax.tree.leaves(self._tree, is_leaf=_relaxes)
+        self.membrane_index = tuple(sorted({int(leaf) for leaf in leaves if not _relaxes(leaf)}))
 
     def _name(self, site: int, *words: str) -> str:
         return ".".join((self.sites[site], *words) if site else words)
@@ -143,7 +167,13 @@ class Equations:
         return jnp.concatenate(steady), jnp.maximum(jnp.concatenate(tau), 1e-9)
 
     def core_rates(
-        self, membrane: Scalars, core: Scalars, gates: Scalars, injected: Scalars, bias: Any = 0.0
+        self,
+        membrane: Scalars,
+        core: Scalars,
+        gates: Scalars,
+        injected: Scalars,
+        bias: Any = 0.0,
+        hold_schemes: bool = False,
     ) -> tuple[list[Array], list[Array]]:
         """`source` and `decay` such that d core / dt = source - decay × core, with decay ≥ 0.
 
@@ -168,21 +198,40 @@ class Equations:
             if (pool := compartment.calcium) is not None:
                 sources = [channels[site][name] for name in pool.sources]
                 inflow = pool.influx.value * sum(g * (e - core[site]) for g, e in sources)
-                pools.append((inflow + pool.rest.value / pool.tau.value, 1 / pool.tau.value))
+                source, decay = inflow + pool.rest.value / pool.tau.value, 1 / pool.tau.value
+                for one in compartment.channels:
+                    if isinstance(one, NernstChannel) and one.name in pool.sources:
+                        # The inflow falls as calcium rises. As a decay, that steadies long steps.
+                        calcium = self._calcium(core, site)
+                        slope = (
+                            pool.influx.value * channels[site][one.name][0] * one.thermal_voltage
+                        )
+                        slope /= jnp.maximum(calcium, _LOW_CALCIUM)
+                        source, decay = source + slope * calcium, decay + slope
+                pools.append((source, decay))
         rates = [
             (drive[site] / one.capacitance.value, total[site] / one.capacitance.value)
             for site, one in enumerate(model.compartments)
         ]
         rates[0] = (rates[0][0] + bias, rates[0][1])
         rates += pools
+        if hold_schemes:
+            rates += [(0.0, 0.0) for scheme in self.schemes for _ in scheme.states[1:]]
+        else:
+            for scheme, flows in zip(self.schemes, self.scheme_rates(membrane, core), strict=True):
+                rates += balance(flows, list(core)[scheme.rows])
         if self.has_electrode:
             assert model.electrode is not None
             resistance, tau = model.electrode.resistance.value, model.electrode.tau.value
             rates.append((resistance * injected[0] / tau, 1 / tau))
         return [source for source, _ in rates], [decay for _, decay in rates]
 
+    def scheme_rates(self, membrane: Scalars, core: Scalars) -> list[Flows]:
+        gates = self._scheme_gates(self._bind(membrane)) if self.schemes else []
+        return [one.rates(core[site], self._calcium(core, site)) for _, site, one in gates]
+
     def coupling_rates(self, membrane: Scalars) -> list[tuple[Array, Array]]:
-        """For each compartment but the first: its rate towards its parent, and the parent's back."""
+        """For each compartment but the first: its rate to its parent, and the parent's back."""
         compartments = self._bind(membrane).compartments
         loads = [
             one.capacitance.value * (1.0 if one.size is None else one.size.value)
@@ -209,13 +258,17 @@ class Equations:
             [g * (state.core[at] - e) for at, site in enumerate(channels) for g, e in site.values()]
         )
 
-    def pool_rests(self, membrane: Scalars) -> list[Array]:
+    def pool_starts(self, membrane: Scalars) -> list[Any]:
         pools = [one.calcium for one in self._bind(membrane).compartments]
-        return [pool.rest.value for pool in pools if pool is not None]
+        return [p.rest.value if p.initial is None else p.initial for p in pools if p is not None]
 
     def gate_values(self, membrane: Scalars, state: State) -> dict[str, Array]:
-        """Every gate by name, the instantaneous ones too."""
-        return self._openings(self._bind(membrane), state.core, state.gates)
+        """Every gate by name, the instantaneous ones too, and each state of a scheme."""
+        values = self._openings(self._bind(membrane), state.core, state.gates)
+        for scheme in self.schemes:
+            shares = zip(scheme.states, completed(list(state.core)[scheme.rows]), strict=True)
+            values |= {f"{scheme.name}.{name}": jnp.maximum(share, 0) for name, share in shares}
+        return values
 
     def observation(self, signals: Sequence[str]) -> np.ndarray:
         """The matrix that takes the core to signals named like "soma_voltage"."""
@@ -235,16 +288,16 @@ class Equations:
         return jnp.zeros_like(core[0]) if index is None else core[index]
 
     def _openings(self, model: Neuron, core: Scalars, gates: Scalars) -> dict[str, Array]:
-        openings = {}
+        openings = {scheme.name: open_fraction(scheme, list(core)) for scheme in self.schemes}
         for site, compartment in enumerate(model.compartments):
             for channel in compartment.channels:
                 for gate in channel.gates:
                     name = self._name(site, channel.name, gate.name)
-                    openings[name] = (
-                        gate.kinetics.steady_state(core[site], self._calcium(core, site))
-                        if gate.kinetics.instantaneous
-                        else gates[self.gate_names.index(name)]
-                    )
+                    if gate.kinetics.instantaneous:
+                        calcium = self._calcium(core, site)
+                        openings[name] = gate.kinetics.steady_state(core[site], calcium)
+                    elif name not in openings:
+                        openings[name] = gates[self.gate_names.index(name)]
         return openings
 
     def _conductances(
@@ -254,15 +307,25 @@ class Equations:
         openings = self._openings(model, core, gates)
         sites: list[dict[str, tuple[Array, Array]]] = [{} for _ in model.compartments]
         for site, compartment in enumerate(model.compartments):
+            calcium = self._calcium(core, site) if compartment.calcium else None
             for channel in compartment.channels:
                 g = channel.open_conductance(core[site])
                 for gate in channel.gates:
                     g = g * openings[self._name(site, channel.name, gate.name)] ** gate.power
-                sites[site][channel.name] = (g, channel.reversal_potential())
+                sites[site][channel.name] = (g, channel.reversal_potential(calcium))
         return sites
 
 
 jax.tree_util.register_static(Equations)
+
+
+def _is_scheme(kinetics: Any) -> bool:
+    return isinstance(unadjusted(kinetics), Markov)
+
+
+def _relaxes(node: Any) -> bool:
+    """Whether these are the kinetics of one of the state's gates."""
+    return hasattr(node, "instantaneous") and not node.instantaneous and not _is_scheme(node)
 
 
 def value_vector(model: Neuron) -> Float[Array, " parameters"]:

@@ -42,6 +42,15 @@ class Kinetics(eqx.Module):
     def instantaneous(self) -> bool:
         return False
 
+    @property
+    def inputs(self) -> frozenset[str]:
+        """Which of "v", "calcium" and "celsius" it may depend on."""
+        return frozenset(["v", *["calcium"] * self.uses_calcium])
+
+    def at_temperature(self, celsius: float) -> "Kinetics":
+        """These kinetics with a number in place of the temperature, if they use it."""
+        return self
+
 
 class Tanh(Kinetics):
     """steady = (1 + tanh((V - v_half) / width)) / 2, and a bell-shaped time constant:

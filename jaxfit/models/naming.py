@@ -8,7 +8,7 @@ import jax
 from jaxfit.models.parameter import Domain, Parameter, is_parameter
 
 # Fields that hold parts of a model without adding a word to their names.
-_SILENT_FIELDS = {"compartments", "channels", "gates", "kinetics"}
+_SILENT_FIELDS = {"compartments", "channels", "gates", "kinetics", "parameters"}
 
 
 class Slot(NamedTuple):
@@ -30,6 +30,9 @@ def named_slots(tree: Any) -> list[Slot]:
                 node = node[key.idx]
                 if field_name != "compartments" or key.idx > 0:
                     words.append(node.name)
+            elif isinstance(key, jax.tree_util.DictKey):
+                node = node[key.key]
+                words.append(str(key.key))
             else:
                 owner, field_name = node, key.name
                 node = getattr(owner, field_name)

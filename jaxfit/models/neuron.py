@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeVar
 
 import equinox as eqx
+import jax
 
 from jaxfit.errors import InputError, unknown_name
-from jaxfit.models.channel import AbstractChannel, GHKChannel, check_names
+from jaxfit.models.adjustment import with_free_shift_and_scale
+from jaxfit.models.channel import AbstractChannel, GHKChannel, check_celsius, check_names
 from jaxfit.models.compartment import Compartment, Electrode
 from jaxfit.models.naming import named_slots, with_parameters
 from jaxfit.models.parameter import Parameter, check_domain, parameter_field
@@ -44,7 +46,8 @@ class Neuron(eqx.Module):
 
     `units` is "per-area" (mS/cm2, uF/cm2, uA/cm2; `area`, the first compartment's, converts nA)
     or "whole-cell" (uS, nF, nA). Simulations start at rest, or, for a cell that has no stable
-    rest, at `initial_voltage` (mV). A neuron never changes: each edit returns a new one.
+    rest, at `initial_voltage` (mV). `temperature` is in degrees Celsius. A neuron never changes:
+    each edit returns a new one.
     """
 
     name: str = eqx.field(static=True)
@@ -53,12 +56,15 @@ class Neuron(eqx.Module):
     electrode: Electrode | None = None
     units: Literal["per-area", "whole-cell"] = eqx.field(static=True, default="per-area")
     initial_voltage: float | None = eqx.field(static=True, default=None)
+    temperature: float | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
+        check_celsius(self.temperature)
         self._check_units()
         self._check_tree()
         slots = named_slots(self)
-        if len(slots) > MAX_PARAMETERS:
+        # One that follows another costs far less, as in a channel on many compartments.
+        if sum(0.2 if slot.parameter.same_as else 1 for slot in slots) > MAX_PARAMETERS:
             raise InputError(
                 f"The model has {len(slots)} parameters; the limit is {MAX_PARAMETERS}. "
                 "Remove some channels."
@@ -184,6 +190,29 @@ class Neuron(eqx.Module):
         ]
         edited = dataclasses.replace(channel, gates=tuple(changed))
         return self.with_channel(edited, self.compartments[index].name)
+
+    def with_temperature(self, celsius: float) -> "Neuron":
+        """The same cell at another temperature, which Q10s and Nernst potentials follow."""
+        return dataclasses.replace(self, temperature=celsius)
+
+    def with_free_gates(self) -> "Neuron":
+        """Give each gate a free `v_shift` (±15 mV) and `time_scale` (1/4 to 4).
+
+        A channel that has the same name and gates in several compartments shares them.
+        """
+        model, owners = self, dict[Any, str]()
+        for index, compartment in enumerate(self.compartments):
+            channels = []
+            for channel in compartment.channels:
+                gates = []
+                for old in channel.gates:
+                    name = ".".join([*[compartment.name] * (index > 0), channel.name, old.name])
+                    key = (channel.name, old.name, jax.tree.structure(old.kinetics))
+                    owner = owners.setdefault(key, name)
+                    gates.append(with_free_shift_and_scale(old, None if owner == name else owner))
+                channels.append(dataclasses.replace(channel, gates=tuple(gates)))
+            model = model._with_channels(index, channels)
+        return model
 
     def site_index(self, compartment: str | None) -> int:
         names = [one.name for one in self.compartments]

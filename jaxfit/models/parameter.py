@@ -1,6 +1,7 @@
 """A number in a model, with its unit, bounds and scale."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -72,6 +73,11 @@ def parameter_field(unit: str, domain: Domain = "any", *, optional: bool = False
     return eqx.field(converter=_as_parameter, metadata=metadata)
 
 
+def parameters_field() -> Any:
+    """Declare a table of parameters by name, each in the unit that it states."""
+    return eqx.field(converter=_as_parameters, metadata={"parameters": True}, default_factory=dict)
+
+
 def is_parameter(node: object) -> bool:
     return isinstance(node, Parameter)
 
@@ -99,6 +105,12 @@ def _as_parameter(value: Any) -> Parameter | None:
     if value is None or isinstance(value, Parameter):
         return value
     return Parameter(same_as=value) if isinstance(value, str) else Parameter(value)
+
+
+def _as_parameters(table: Any) -> dict[str, Parameter | None]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"Found {table!r} where a table belongs; give names and parameters.")
+    return {str(name): _as_parameter(table[name]) for name in sorted(table)}
 
 
 def _as_float(value: Any) -> Any:

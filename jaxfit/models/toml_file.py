@@ -2,6 +2,7 @@
 
 import logging
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,21 @@ import tomli_w
 
 from jaxfit._files import PathLike, write_text
 from jaxfit.errors import InputError
-from jaxfit.models.description import from_table, to_table
+from jaxfit.models.description import Table, from_table, to_table
 from jaxfit.models.neuron import Neuron
 from jaxfit.recordings.decoding import decode_file
 
 MAX_BYTES = 1_000_000
 
 
-def read_model(path: PathLike) -> Neuron:
+def read_model(path: PathLike, complete: Callable[[Table], Table] = dict) -> Neuron:
+    """`complete` fills in the parts that the file takes from others."""
     path = Path(path)
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over 1 MB, too large for a model; give a TOML model file.")
     decoded = decode_file(path)
     try:
-        model = parse_model(decoded.text, path.stem)
+        model = parse_model(decoded.text, path.stem, complete)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if doubt := decoded.doubt(name for name in (model.name, *model.values) if name != path.stem):
@@ -30,7 +32,9 @@ def read_model(path: PathLike) -> Neuron:
     return model
 
 
-def parse_model(text: str, default_name: str = "model") -> Neuron:
+def parse_model(
+    text: str, default_name: str = "model", complete: Callable[[Table], Table] = dict
+) -> Neuron:
     # Pasting from a paper or a word processor brings these in; TOML has no use for them.
     plain = text.translate(str.maketrans({"−": "-", "\u00a0": " ", "\x1a": None}))
     try:
@@ -40,7 +44,7 @@ def parse_model(text: str, default_name: str = "model") -> Neuron:
             f"This is not valid TOML: {error}. Correct that line; "
             "`jaxfit models rvlm --toml` prints an example."
         ) from None
-    return from_table(table, default_name)
+    return from_table(complete(table), default_name)
 
 
 def model_text(model: Neuron) -> str:
@@ -57,15 +61,21 @@ def _lines(table: dict[str, Any], path: tuple[str, ...]) -> list[str]:
     nested = {
         key: one for key, one in table.items() if isinstance(one, dict) and "value" not in one
     }
-    lines = [f"{key} = {_inline(one)}" for key, one in table.items() if key not in nested]
+    lines = [f"{_key(key)} = {_inline(one)}" for key, one in table.items() if key not in nested]
     if lines and path:
         lines = ["", f"[{'.'.join(path)}]", *lines]
     return lines + [line for key, one in nested.items() for line in _lines(one, (*path, key))]
 
 
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+
+
 def _inline(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_inline(one)}" for key, one in value.items()) + " }"
+        return (
+            "{ " + ", ".join(f"{_key(key)} = {_inline(one)}" for key, one in value.items()) + " }"
+        )
     if isinstance(value, list):
         return "[" + ", ".join(map(_inline, value)) + "]"
     return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()

@@ -9,7 +9,8 @@ Columns are: each gate's kinetics, the gates' offsets, the membrane's parameters
 core's offsets.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +90,16 @@ def gate_partials(
     return [partial[distinct] for partial in (relaxed, *pull_back(jnp.ones_like(relaxed)))]
 
 
+def core_gradients(equations: Equations, moved: Callable[..., list[Array]], *inputs: Any) -> list:
+    """The gradient of each variable of the `moved` core by all of the inputs."""
+    every, rows = tuple(range(len(inputs))), range(len(equations.core_names))
+    if not equations.schemes:
+        return [jax.grad(lambda *at, row=row: moved(*at)[row], every)(*inputs) for row in rows]
+    # A scheme's states depend on each other, so a pass for each would repeat the whole program.
+    jacobian = jax.jacrev(lambda *at: jnp.stack(moved(*at)), every)(*inputs)
+    return [jax.tree.map(lambda column, row=row: column[row], jacobian) for row in rows]
+
+
 def _core_partials(
     equations: Equations,
     signals: tuple[str, ...],
@@ -101,11 +112,10 @@ def _core_partials(
     """Of each new core variable: by the old core, by the gates, and by membrane and bias."""
 
     def partials(core: list[Array], gates: list[Array], step: Steps) -> list:
-        def moved(index: int, core: list[Array], gates: list[Array], own: list[Array]) -> Array:
-            return move_core(equations, signals, own[:-1], core, gates, own[-1], step)[index]
+        def moved(core: list[Array], gates: list[Array], own: list[Array]) -> list[Array]:
+            return move_core(equations, signals, own[:-1], core, gates, own[-1], step)
 
-        own = [*values.membrane, bias]
-        return [jax.grad(moved, (1, 2, 3))(index, core, gates, own) for index in range(len(core))]
+        return core_gradients(equations, moved, core, gates, [*values.membrane, bias])
 
     return jax.vmap(partials)(list(core.T), list(gates.T), steps)
 

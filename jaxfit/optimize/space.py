@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfit.models.equations import Equations
 from jaxfit.models.neuron import Neuron
 
-# How far an initial value may lie from the settled one, in mV and in uM.
-_REACH = {"voltage": 10.0, "calcium": 1.0, "electrode": 0.0}
+# How far an initial value may lie from the settled one, in mV, in uM and as a probability.
+_REACH = {"voltage": 10.0, "calcium": 1.0, "occupancy": 1.0, "electrode": 0.0}
 
 
 class Space(NamedTuple):

@@ -2,6 +2,7 @@
 
 Under an ideal clamp each gate is a linear equation, solved in closed form for as long as the
 command stays level; a command that changes at every sample makes that an exponential update.
+A Markov scheme moves by its matrix exponential in the same way.
 Series resistance, further compartments and calcium couple the gates, which then take short steps.
 """
 
@@ -14,8 +15,11 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled, fused_scan
 from jaxfit.models.equations import Coefficients, Equations, Scalars, State
+from jaxfit.models.occupancy import completed
+from jaxfit.models.resolvent import Flows
 from jaxfit.models.special import bounded_exp
-from jaxfit.simulation.steps import FOREVER, Rates, advance_gates, relax_core
+from jaxfit.simulation.schemes import propagators
+from jaxfit.simulation.steps import FOREVER, Rates, advance_gates, between_scheme_steps, relax_core
 
 # In ms: the longest second-order step of a coupled model.
 COUPLED_STEP = 0.01
@@ -35,7 +39,7 @@ class Nodes(NamedTuple):
 
 
 def is_ideal(equations: Equations) -> bool:
-    return len(equations.core_names) == 1
+    return len(equations.core_names) == 1 + sum(len(one.states) - 1 for one in equations.schemes)
 
 
 def lay_out(
@@ -114,7 +118,26 @@ def _follow_ideal(
 
     end, origins = fused_scan(step, state.gates, (kept.T, ((1 - kept) * steady).T))
     gates = steady + (origins.T - steady) * bounded_exp(-nodes.elapsed / tau)
-    return State(state.core, end), State(nodes.voltage[None], gates)
+    if not equations.schemes:
+        return State(state.core, end), State(nodes.voltage[None], gates)
+    lasts, rows = [state.core[:1]], [nodes.voltage[None]]
+    all_rates = equations.scheme_rates(values.membrane, [nodes.voltage])
+    for scheme, rates in zip(equations.schemes, all_rates, strict=True):
+        last, shares = _follow_scheme(rates, state.core[scheme.rows], nodes)
+        lasts.append(last[1:])
+        rows.append(shares[1:])
+    return State(jnp.concatenate(lasts), end), State(jnp.concatenate(rows), gates)
+
+
+def _follow_scheme(rates: Flows, others: Array, nodes: Nodes) -> tuple[Array, Array]:
+    start = jnp.stack(completed(list(others)))
+    across, ahead = (propagators(len(start), rates, dt) for dt in (nodes.span, nodes.elapsed))
+
+    def step(shares: Array, columns: Array) -> tuple[Array, Array]:
+        return sum(column * share for column, share in zip(columns, shares, strict=True)), shares  # type: ignore[return-value]
+
+    end, origins = fused_scan(step, start, across.T)
+    return end, jnp.maximum((ahead * origins.T).sum(axis=1), 0)
 
 
 def _follow_coupled(
@@ -129,8 +152,12 @@ def _follow_coupled(
         here = State(core, state.gates)
         gates = advance_gates(equations, values.kinetics, here, node.span / 2)
 
-        core = _advance_clamped(equations, values.membrane, core, gates, node)
-        after = State(core, gates)
+        def move(start: Scalars) -> list[Array]:
+            return _advance_clamped(equations, values.membrane, start, gates, node)
+
+        dts = [node.span] * len(core)
+        moved = between_scheme_steps(equations, values.membrane, core, dts, move)
+        after = State(jnp.stack(moved), gates)
         gates = advance_gates(equations, values.kinetics, after, node.span / 2)
         return State(after.core, gates), here
 
@@ -139,8 +166,8 @@ def _follow_coupled(
 
 
 def _advance_clamped(
-    equations: Equations, membrane: Scalars, core: Array, gates: Array, node: Nodes
-) -> Array:
+    equations: Equations, membrane: Scalars, core: Scalars, gates: Array, node: Nodes
+) -> list[Array]:
     """With an electrode, tau dV/dt = command - V - resistance × current."""
     couplings, dts = equations.coupling_rates(membrane), [node.span] * len(core)
     if not equations.has_electrode:
@@ -148,7 +175,7 @@ def _advance_clamped(
         def ideal(at: Scalars) -> Rates:
             return _rates(equations, membrane, at, gates)[:2]
 
-        return jnp.stack(relax_core(equations, ideal, couplings, core, [0.0, *dts[1:]]))
+        return relax_core(equations, ideal, couplings, core, [0.0, *dts[1:]])
     # The electrode's own equation has the decay 1 / tau and the gain resistance / tau.
     gains = _rates(equations, membrane, core, gates)[2]
     drop = jnp.where(gains[-1] < 0, 0.0, gains[-1]) / gains[0]
@@ -163,7 +190,7 @@ def _advance_clamped(
         decays[0] = decays[-1] + drop * decays[0]
         return sources, decays
 
-    return jnp.stack(relax_core(equations, through_electrode, couplings, core, [*dts[:-1], 0.0]))
+    return relax_core(equations, through_electrode, couplings, core, [*dts[:-1], 0.0])
 
 
 def _rates(
@@ -173,7 +200,7 @@ def _rates(
 
     def injecting(current: Array) -> tuple[list[Array], list[Array]]:
         others = [jnp.zeros(())] * (len(equations.sites) - 1)
-        return equations.core_rates(membrane, core, gates, [current, *others])
+        return equations.core_rates(membrane, core, gates, [current, *others], hold_schemes=True)
 
     (sources, decays), (gains, _) = jax.jvp(injecting, (0.0,), (1.0,))
     return sources, decays, gains

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled, fused_while
 from jaxfit.models.equations import Coefficients, Equations, State
+from jaxfit.simulation.schemes import advance_schemes
 from jaxfit.simulation.steps import FOREVER, advance_gates, extrapolated_step
 
 # In mV. From here a cell fires, if it can, before it meets a stable depolarized steady state.
@@ -100,7 +101,8 @@ def run_until_settled(equations: Equations, values: Array, holding: Array, wante
 
 def _hyperpolarized(equations: Equations, values: Coefficients) -> State:
     is_voltage = jnp.arange(len(equations.core_names)) < len(equations.sites)
-    empty = State(is_voltage * _RELEASE_VOLTAGE, jnp.zeros(len(equations.gate_names)))
+    core = advance_schemes(equations, values.membrane, is_voltage * _RELEASE_VOLTAGE, FOREVER)
+    empty = State(jnp.stack(core), jnp.zeros(len(equations.gate_names)))
     return State(empty.core, advance_gates(equations, values.kinetics, empty, FOREVER))
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled
 from jaxfit.models.equations import Coefficients, Equations, State
+from jaxfit.simulation.schemes import advance_schemes
 from jaxfit.simulation.steps import FOREVER, advance_core, advance_gates
 
 _LOWEST, _HIGHEST = -300.0, 150.0
@@ -35,13 +36,15 @@ def _settled(
 
 @compiled()
 def state_at(equations: Equations, values: Array, voltage: Array, injected: Array) -> State:
-    """Every compartment at `voltage` with its gates settled, and each pool at its own rest."""
+    """Every compartment at `voltage` with its gates settled, and each pool at its own start."""
     coefficients = equations.coefficients(values)
     state = _settled(equations, coefficients, voltage, injected, len(equations.sites))
     if not any(name.endswith("calcium") for name in equations.core_names):
         return state
-    rests = equations.pool_rests(coefficients.membrane)
-    core = state.core.at[len(equations.sites) + jnp.arange(len(rests))].set(jnp.stack(rests))
+    rests = equations.pool_starts(coefficients.membrane)
+    core = state.core.at[len(equations.sites) + jnp.arange(len(rests))].set(jnp.array(rests))
+    if equations.schemes:
+        core = jnp.stack(advance_schemes(equations, coefficients.membrane, core, FOREVER))
     return State(
         core, advance_gates(equations, coefficients.kinetics, State(core, state.gates), FOREVER)
     )

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxfit.models.equations import Coefficients, Equations, Scalars, State
 from jaxfit.models.special import bounded_exp, exprel
 from jaxfit.simulation.cable import voltage_changes
+from jaxfit.simulation.schemes import advance_schemes, within_bounds
 
 # Sources and decays, as `Equations.core_rates` gives them.
 Rates = tuple[list[Array], list[Array]]
@@ -51,9 +52,27 @@ def advance_core(
     """
 
     def rates(at: Scalars) -> Rates:
-        return equations.core_rates(membrane, at, gates, injected, bias)
+        return equations.core_rates(membrane, at, gates, injected, bias, hold_schemes=True)
 
-    return relax_core(equations, rates, equations.coupling_rates(membrane), core, dts)
+    def move(start: Scalars) -> list[Array]:
+        return relax_core(equations, rates, equations.coupling_rates(membrane), start, dts)
+
+    return between_scheme_steps(equations, membrane, core, dts, move)
+
+
+def between_scheme_steps(
+    equations: Equations,
+    membrane: Scalars,
+    core: Scalars,
+    dts: Sequence[Any],
+    move: Callable[[Scalars], list[Array]],
+) -> list[Array]:
+    """`move` the rest of the core, with half a step of any Markov schemes before and after."""
+    if not equations.schemes:
+        return move(core)
+    half = dts[equations.schemes[0].rows.start] / 2
+    moved = move(advance_schemes(equations, membrane, core, half))
+    return advance_schemes(equations, membrane, moved, half)
 
 
 def relax_core(
@@ -65,6 +84,7 @@ def relax_core(
 ) -> list[Array]:
     """One linear step under `rates`, which are taken at the midpoint if the core is not linear."""
     coupled = len(equations.sites) if couplings else 0
+    held = [i for scheme in equations.schemes for i in range(len(dts))[scheme.rows]]
 
     def relax(at: Scalars, part: float) -> list[Array]:
         sources, decays = rates(at)
@@ -77,7 +97,8 @@ def relax_core(
                 slopes[child] += to_parent * (core[parent] - at[parent])
                 slopes[parent] += to_child * (core[child] - at[child])
         changes = [
-            spans[i] * exprel(-spans[i] * decays[i]) * slopes[i] for i in range(coupled, len(spans))
+            0.0 if i in held else spans[i] * exprel(-spans[i] * decays[i]) * slopes[i]
+            for i in range(coupled, len(spans))
         ]
         if coupled:
             changes[:0] = voltage_changes(equations.parents, couplings, slopes, decays, spans)
@@ -115,7 +136,10 @@ def extrapolated_step(
 
     (fine, coarse), _ = jax.lax.scan(stage, (state, state), jnp.arange(3))
     error = jax.tree.map(lambda a, b: (a - b) / 3, fine, coarse)
-    return State(fine.core + error.core, jnp.clip(fine.gates + error.gates, 0, 1)), error
+    core = fine.core + error.core
+    if equations.schemes:
+        core = jnp.stack(within_bounds(equations, core))
+    return State(core, jnp.clip(fine.gates + error.gates, 0, 1)), error
 
 
 def accurate_steps(

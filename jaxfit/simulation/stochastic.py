@@ -191,6 +191,10 @@ def _gate_noise(equations: Equations, counts: Mapping[str, float]) -> np.ndarray
     owners = np.array([name.rpartition(".")[0] for name in equations.gate_names], dtype=str)
     sizes = np.zeros(len(owners))
     for name, count in counts.items():
+        if any(scheme.name.rpartition(".")[0] == name for scheme in equations.schemes):
+            raise InputError(
+                f"{name} is a Markov scheme, which has no channel noise; leave it out."
+            )
         if name not in owners:
             raise unknown_name("channel with gating kinetics,", name, owners.tolist())
         if not (isinstance(count, Real) and float(count) >= 1):

@@ -12,9 +12,12 @@ from typer.testing import CliRunner
 import jaxfit
 from jaxfit import Channel, Compartment, Gate, InputError, Neuron, Parameter, parameter_field
 from jaxfit.cli.main import app
-from jaxfit.export.printing import LEMS, NMODL, Names, program
-from jaxfit.export.tracing import Operation, formula
+from jaxfit.export.languages import LEMS, NMODL
+from jaxfit.export.tracing import formula
 from jaxfit.export.write import export_model
+from jaxfit.models.formulas.printing import program
+from jaxfit.models.formulas.terms import Operation
+from jaxfit.models.identifiers import Names
 from jaxfit.models.library import BUILT_IN
 from jaxfit.models.naming import named_slots
 

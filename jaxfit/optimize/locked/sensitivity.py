@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxfit._compile import fused
 from jaxfit.models.equations import Coefficients, Equations
 from jaxfit.optimize.locked.run import HELD_WEIGHT, SLACK, Carry, Plan, Run, controlled, corrections
-from jaxfit.optimize.sensitivity import Columns, gate_partials
+from jaxfit.optimize.sensitivity import Columns, core_gradients, gate_partials
 from jaxfit.optimize.trajectory import observe
 from jaxfit.simulation.steps import advance_core
 
@@ -39,8 +39,8 @@ def columns(equations: Equations) -> Columns:
 
 def no_sensitivity(equations: Equations) -> Sensitivity:
     width = len(columns(equations).target)
-    counts = len(equations.core_names), len(equations.distinct_gates)
-    return Sensitivity(*(np.zeros((count, width)) for count in counts), np.zeros(width))
+    counts = [len(equations.core_names)], [len(equations.distinct_gates)], []
+    return Sensitivity(*(np.zeros((*count, width)) for count in counts))  # type: ignore[arg-type]
 
 
 def closing(plan: Plan) -> Array:
@@ -76,12 +76,10 @@ def differentiate(
     pull, held = jax.jvp(lambda miss: corrections(plan, miss, closes), (run.miss,), (ones,))[1]
 
     def partials(core: list[Array], gates: list[Array], injected: Array, *control: Array) -> list:
-        def moved(index: int, core: list, gates: list, membrane: list, bias: Array, dt: Array):
-            dts = [dt] * n_core
-            return advance_core(equations, membrane, core, gates, injected, bias, dts)[index]
+        def moved(core: list, gates: list, membrane: list, bias: Array, dt: Array) -> list[Array]:
+            return advance_core(equations, membrane, core, gates, injected, bias, [dt] * n_core)
 
-        inputs = (core, gates, list(values.membrane), *control)
-        return [jax.grad(moved, (1, 2, 3, 4, 5))(index, *inputs) for index in range(n_core)]
+        return core_gradients(equations, moved, core, gates, list(values.membrane), *control)
 
     by_core = jax.vmap(partials)(list(core.T), list(run.gates.T), plan.injected, bias, dt)
     used = equations.kinetics_index[:, list(distinct)] >= 0
@@ -113,7 +111,7 @@ class _Linear(NamedTuple):
     # Of each gate by itself, its voltage, the lateness and, if there is any, its calcium.
     gates: Float[Array, "steps inputs gates"]
     core: Float[Array, "steps core state"]
-    # Of the voltage removed and of the part that the ceiling held back, by the miss; 1 if it closes.
+    # Of the voltage removed and of the part that the ceiling held back, by the miss; 1 to close.
     corrections: Float[Array, "steps 3"]
 
 

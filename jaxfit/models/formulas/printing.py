@@ -1,14 +1,10 @@
-"""A formula as a short list of statements, in NMODL or in LEMS (NeuroML's expression language)."""
+"""Terms as a short list of statements, in any language of formulas."""
 
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxfit.export.tracing import COMPARISONS, Formula, Operation
+from jaxfit.models.formulas.terms import COMPARISONS, Operation, Term, variables
 
 # Each with its sign and how tightly it binds.
 _INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2), "pow": ("^", 3)}
@@ -24,24 +20,7 @@ class Language(NamedTuple):
     negation: str
 
 
-def decimal(number: float) -> str:
-    """Every digit, with no exponent."""
-    return np.format_float_positional(number, trim="-")
-
-
-NMODL = Language(
-    dict(zip(COMPARISONS, ("<", "<=", ">", ">=", "==", "!="), strict=True)),
-    {"abs": "fabs({})"},
-    repr,
-    "-{}",
-)
-LEMS = Language(
-    dict(zip(COMPARISONS, (".lt.", ".leq.", ".gt.", ".geq.", ".eq.", ".neq."), strict=True)),
-    # jNeuroML cannot translate abs for NEURON.
-    {"bounded_exp": "exp({})", "abs": "sqrt(({}) ^ 2)"},
-    decimal,
-    "0 - {}",
-)
+SIGNS = dict(zip(COMPARISONS, ("<", "<=", ">", ">=", "==", "!="), strict=True))
 
 
 class Statement(NamedTuple):
@@ -60,9 +39,26 @@ class Program(NamedTuple):
     variables: set[str]
 
 
-def program(formula: Formula, language: Language, names: Mapping[str, str]) -> Program:
+def program(formula: Term, language: Language, names: Mapping[str, str]) -> Program:
     """`names` spells each variable. The statements define term1, term2 and so on."""
-    uses = _uses(formula)
+    statements, (result,) = _printed([formula], language, names)
+    return Program(statements, result, set(variables(formula)))
+
+
+def texts(formulas: Sequence[Term]) -> tuple[list[str], dict[str, str]]:
+    """The formulas as `parse` reads them, and the definitions that they share."""
+    names = {name: name for name in variables(*formulas)}
+    statements, results = _printed(formulas, Language(SIGNS, {}, repr, "-{}"), names)
+    return results, {
+        name: f"where({condition}, {value}, {otherwise})" if condition else value
+        for name, value, condition, otherwise in statements
+    }
+
+
+def _printed(
+    formulas: Sequence[Term], language: Language, names: Mapping[str, str]
+) -> tuple[list[Statement], list[str]]:
+    uses = _uses(formulas)
     statements: list[Statement] = []
     printed: dict[Operation, tuple[str, int]] = {}
 
@@ -70,7 +66,7 @@ def program(formula: Formula, language: Language, names: Mapping[str, str]) -> P
         statements.append(Statement(f"term{len(statements) + 1}", *parts))
         return statements[-1].name, _ATOM
 
-    def text(term: Formula, binding: int = 0) -> str:
+    def text(term: Term, binding: int = 0) -> str:
         if isinstance(term, str):
             return names[term]
         if isinstance(term, float):
@@ -97,39 +93,15 @@ def program(formula: Formula, language: Language, names: Mapping[str, str]) -> P
             return f"{left} {sign} {text(others[0], strength + 1)}", strength
         return language.functions.get(term.name, term.name + "({})").format(text(first)), _ATOM
 
-    result = text(formula)
-    return Program(statements, result, {term for term in uses if isinstance(term, str)})
+    return statements, [text(formula) for formula in formulas]
 
 
-def _uses(formula: Formula) -> Counter[Formula]:
-    uses: Counter[Formula] = Counter()
-    waiting = [formula]
+def _uses(formulas: Sequence[Term]) -> Counter[Term]:
+    uses: Counter[Term] = Counter()
+    waiting = list(formulas)
     while waiting:
         term = waiting.pop()
         uses[term] += 1
         if uses[term] == 1 and isinstance(term, Operation):
             waiting += term.arguments
     return uses
-
-
-def identifier(text: str, fallback: str = "cell") -> str:
-    """Any text as a name that every language and file system takes."""
-    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    name = "_".join(re.findall(r"[A-Za-z0-9]+", plain))[:64]
-    return name if name[:1].isalpha() else f"{fallback}_{name}".rstrip("_")
-
-
-class Names:
-    """Hands out identifiers, none twice. Case does not tell them apart, as in some file systems."""
-
-    def __init__(self, taken: Iterable[str] = ()):
-        self._taken = {name.lower() for name in taken}
-
-    def new(self, wanted: str) -> str:
-        name = base = identifier(wanted, "x")
-        count = 1
-        while name.lower() in self._taken:
-            count += 1
-            name = f"{base}_{count}"
-        self._taken.add(name.lower())
-        return name

@@ -1,0 +1,1 @@
+"""Models from NeuroML and NMODL files."""

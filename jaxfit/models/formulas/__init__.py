@@ -1,0 +1,1 @@
+"""Formulas as data: parsed, rearranged, evaluated and printed, but never executed as code."""
