@@ -32,6 +32,7 @@ from .models.calcium_kinetics import CalciumTanh as CalciumTanh
 from .models.channel import Channel as Channel
 from .models.channel import Gate as Gate
 from .models.channel import GHKChannel as GHKChannel
+from .models.channel import NernstChannel as NernstChannel
 from .models.clamp_kinetics import ActivationRates as ActivationRates
 from .models.clamp_kinetics import Gaussian as Gaussian
 from .models.clamp_kinetics import InactivationRates as InactivationRates
@@ -44,10 +45,12 @@ from .models.kinetics import Hill as Hill
 from .models.kinetics import Kinetics as Kinetics
 from .models.kinetics import Rate as Rate
 from .models.kinetics import Tanh as Tanh
+from .models.markov import Markov as Markov
 from .models.neuron import Neuron as Neuron
 from .models.parameter import Parameter as Parameter
 from .models.parameter import parameter_field as parameter_field
 from .models.toml_file import save_model as save_model
+from .models.written_kinetics import Formula as Formula
 from .optimize.gauss_newton import gauss_newton as gauss_newton
 from .optimize.loop import minimize as minimize
 from .optimize.loss import Loss as Loss

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 from jaxfit.errors import InputError, import_extra, unknown_name
+from jaxfit.models.markov import Markov
 from jaxfit.models.neuron import Neuron
 
 Verdict = Literal["global", "local", "not identifiable"]
@@ -53,6 +54,11 @@ def structural_identifiability(
     found = {}
     for name in [channel] if channel else gated or channels:
         gates = channels[name].gates
+        if any(isinstance(gate.kinetics, Markov) for gate in gates):
+            raise InputError(
+                f"{name} is a Markov scheme, and the algebra is for independent gates. Choose "
+                "another --channel, or fit it and identify the fit."
+            )
         structure = tuple((gate.power, not gate.kinetics.instantaneous) for gate in gates)
         exponentials = math.prod(power + 1 for power, moves in structure if moves)
         if len(gates) > MAX_GATES or exponentials > MAX_EXPONENTIALS:

@@ -9,6 +9,7 @@ from jaxfit.cli.console import say
 from jaxfit.cli.ensemble import Restart, Scheduler, resumable
 from jaxfit.cli.fit import NOT_CONVERGED
 from jaxfit.cli.fitting import FitOptions, Model, OutFolder
+from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.reading import ReadOptions
 from jaxfit.errors import InputError
@@ -26,21 +27,31 @@ def batch(
     overwrite: Restart = False,
     reading: ReadOptions,
     fitting: FitOptions,
+    modelling: ModelOptions = AS_IT_IS,
 ) -> None:
     """Fit many cells, and write one table and a report for each. A rerun resumes."""
     from jaxfit.ensembles.batch import batch as run
+    from jaxfit.models.library import BUILT_IN
     from jaxfit.report.batch import headline, write_batch_report
 
+    keywords, source = fitting.keywords(reading), model
+    # A built-in model is made anew for each cell.
+    if model.lower() in BUILT_IN and modelling == ModelOptions(modelling.temperature):
+        keywords["temperature"] = modelling.temperature
+    elif model.lower() in BUILT_IN:
+        raise InputError("In a batch, --free-gates and --passive-load need a model file; give one.")
+    else:
+        source = modelling.load(model)
     with resumable(out):
         rows = run(
             cells,
-            model,
+            source,
             out=out,
             reading=reading.keywords(),
             overwrite=overwrite,
             scheduler=scheduler,
             on_cell=_report_cell,
-            **fitting.keywords(reading),
+            **keywords,
         )
     write_batch_report(rows, out / "report.html")
     if all(row["status"] == "failed" for row in rows):

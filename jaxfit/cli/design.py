@@ -7,6 +7,8 @@ import typer
 from jaxfit._files import check_writable
 from jaxfit.cli.console import AsJson, Overwrite, guard_output, print_json, say, warn
 from jaxfit.cli.fitting import Model, OutFolder
+from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
+from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.progress import progress_bar
 from jaxfit.cli.tables import print_table
 from jaxfit.errors import InputError
@@ -20,6 +22,7 @@ def _option(metavar: str, description: str) -> Any:
     return typer.Option(metavar=metavar, help=description)
 
 
+@with_option_groups
 def design(
     *,
     model: Model,
@@ -36,6 +39,7 @@ def design(
     seed: Annotated[int, _option("N", "Seed of every random choice.")] = 0,
     as_json: AsJson = False,
     overwrite: Overwrite = False,
+    modelling: ModelOptions = AS_IT_IS,
 ) -> None:
     """Find the stimulus that says most about chosen parameters, as CSV and as ATF for pCLAMP."""
     table, atf, report = (out / name for name in _OUTPUTS)
@@ -45,12 +49,11 @@ def design(
     amplitudes, voltages = _limits("--amplitude", amplitude), _limits("--voltage", voltage)
     from jaxfit.analysis.design import design as run
     from jaxfit.estimators.monitor import Progress
-    from jaxfit.estimators.prepare import load_model
     from jaxfit.recordings import write_csv
     from jaxfit.recordings.atf_stimulus import as_played, write_atf
     from jaxfit.report.design import error_table, headline, write_design_report
 
-    neuron = load_model(model)
+    neuron = modelling.load(model)
     with progress_bar() as show:
         found = run(
             neuron,

@@ -10,6 +10,7 @@ import typer
 from jaxfit.cli.console import console, say, warn
 from jaxfit.cli.fit import NOT_CONVERGED
 from jaxfit.cli.fitting import FitOptions, Model, OutFolder
+from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.progress import progress_bar
 from jaxfit.cli.reading import ReadOptions
@@ -41,6 +42,7 @@ def ensemble(
     overwrite: Restart = False,
     reading: ReadOptions,
     fitting: FitOptions,
+    modelling: ModelOptions = AS_IT_IS,
 ) -> None:
     """Fit one cell many times, to see what can be trusted. A rerun resumes."""
     recordings = [own.load(file) for file, own in reading.each(files)]
@@ -50,7 +52,7 @@ def ensemble(
     with resumable(out), progress_bar() as show:
         found = run(
             recordings,
-            model,
+            modelling.load(model, recordings),
             starts=starts,
             noise=noise,
             draws=draws,

@@ -8,6 +8,7 @@ import typer
 from jaxfit._files import check_writable
 from jaxfit.cli.console import Overwrite, say, warn
 from jaxfit.cli.fitting import FitOptions, Model, OutFolder
+from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.progress import progress_bar
 from jaxfit.cli.reading import ReadOptions
@@ -37,11 +38,13 @@ def fit(
     ] = False,
     reading: ReadOptions,
     fitting: FitOptions,
+    modelling: ModelOptions = AS_IT_IS,
 ) -> None:
     """Fit a model to recordings, and write the result with a report."""
     claim_folder(out, overwrite)
     recordings = [own.load(file) for file, own in reading.each(files)]
-    result = fit_into(out, recordings, model, fitting.keywords(reading))
+    keywords = fitting.keywords(reading)
+    result = fit_into(out, recordings, modelling.load(model, recordings), keywords)
     listed = parameters or len(result.free) <= _LISTED
     if listed and result.free:
         show_parameters(result)

@@ -13,7 +13,9 @@ from jaxfit.errors import InputError
 Model = Annotated[
     str,
     typer.Option(
-        "--model", metavar="MODEL", help="A built-in name, a TOML file, or the folder of a result."
+        "--model",
+        metavar="MODEL",
+        help="A built-in name; a TOML, NeuroML or NMODL file; or a result's folder.",
     ),
 ]
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the result.")]

@@ -7,6 +7,7 @@ import typer
 
 from jaxfit.cli.console import AsJson, Overwrite, console, plain, print_json, stdout
 from jaxfit.cli.identify_fit import IdentifyFitOptions, identify_fit
+from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.reading import ReadOptions
 from jaxfit.cli.tables import print_table
@@ -34,9 +35,12 @@ def identify(
     overwrite: Overwrite = False,
     of_fit: IdentifyFitOptions,
     reading: ReadOptions,
+    modelling: ModelOptions = AS_IT_IS,
 ) -> None:
     """Show what the data of a fit determine; with --model, what a voltage step can determine."""
     if model is None:
+        if modelling != AS_IT_IS:
+            raise InputError("Those options change a model; give one with --model.")
         if not files or len(files) > 1 or not files[0].is_dir():
             raise InputError("Give the folder of a fit, or a model with --model.")
         from jaxfit.results.result import load
@@ -50,9 +54,8 @@ def identify(
         commands = [reading.load_stimulus()]
     from jaxfit.analysis.protocol_check import check_protocol
     from jaxfit.analysis.structural import structural_identifiability
-    from jaxfit.estimators.prepare import load_model
 
-    neuron, to = load_model(model, commands or None), console if as_json else stdout
+    neuron, to = modelling.load(model, commands or None), console if as_json else stdout
     criteria = check_protocol(commands, neuron) if commands else []
     structure = structural_identifiability(neuron, channel)
     for name, subsets in structure.items():

@@ -5,19 +5,22 @@ from typing import Annotated
 import typer
 
 from jaxfit.cli.console import AsJson, print_json, stdout
+from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
+from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.tables import print_table
 from jaxfit.errors import InputError
 
 
+@with_option_groups
 def models(
     model: Annotated[
         str | None, typer.Argument(metavar="[MODEL]", help="Show this model's parameters.")
     ] = None,
     toml: Annotated[bool, typer.Option("--toml", help="Print it as a file to edit.")] = False,
     as_json: AsJson = False,
+    modelling: ModelOptions = AS_IT_IS,
 ) -> None:
     """List the built-in models, or show one model."""
-    from jaxfit.estimators.prepare import load_model
     from jaxfit.models.description import to_table
     from jaxfit.models.library import BUILT_IN, summary
     from jaxfit.models.toml_file import model_text
@@ -27,7 +30,7 @@ def models(
             raise InputError("Name the model to print, as in: jaxfit models rvlm --toml")
         about = {name: summary(name) for name in BUILT_IN}
         return print_json(about) if as_json else print_table(("Model", ""), about.items(), stdout)
-    neuron = load_model(model)
+    neuron = modelling.load(model)
     if toml:
         # TOML is UTF-8, whatever the terminal's encoding.
         return typer.echo(model_text(neuron).encode(), nl=False)

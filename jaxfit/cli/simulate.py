@@ -7,6 +7,7 @@ import typer
 
 from jaxfit.cli.console import Overwrite, guard_output, say
 from jaxfit.cli.fitting import Model
+from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.reading import ReadOptions
 
@@ -32,15 +33,15 @@ def simulate(
     ] = False,
     overwrite: Overwrite = False,
     reading: ReadOptions,
+    modelling: ModelOptions = AS_IT_IS,
 ) -> None:
     """Run a model under an injected current or a voltage command."""
     guard_output(out, overwrite, [*reading.stimuli, model])
     stimulus = reading.load_stimulus()
-    from jaxfit.estimators.prepare import load_model
     from jaxfit.simulation.simulate import simulate as run
 
     simulation = run(
-        load_model(model),
+        modelling.load(model),
         stimulus,
         initial_voltage=initial_voltage,
         tolerance=tolerance,

@@ -38,6 +38,7 @@ def fit(
     fix: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     electrode: Recording | None = None,
+    temperature: float | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     **options: Any,
 ) -> Result:
@@ -51,6 +52,7 @@ def fit(
         fix: Hold these parameters at these values.
         bounds: New (low, high) bounds; a parameter given bounds is free.
         electrode: A subthreshold recording from which to calibrate the electrode.
+        temperature: That of the recordings, in degrees Celsius, in place of the model's own.
         options: Those of the method; see docs/methods.md.
     """
     began = time.perf_counter()
@@ -60,7 +62,8 @@ def fit(
     estimator = find_method(method, recordings[0].clamp)
     options = checked_options(estimator, options)
     free = free if free is None or isinstance(free, str) else list(free)
-    neuron = configured(load_model(model, recordings), free, fix, bounds, electrode)
+    neuron = load_model(model, recordings, temperature=temperature)
+    neuron = configured(neuron, free, fix, bounds, electrode)
     # The smoother can estimate hidden states alone.
     if method != "smoother" and not any(one.free for one in neuron.parameters.values()):
         raise InputError("No parameter is free. Give some bounds, or name them with --free.")

@@ -2,19 +2,19 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxfit._files import PathLike
 from jaxfit.errors import InputError, unknown_name
+from jaxfit.importing.model_files import NEUROML, read_model_file
 from jaxfit.models.compartment import Electrode
 from jaxfit.models.description import from_table
 from jaxfit.models.library import BUILT_IN, built_in
 from jaxfit.models.neuron import Neuron
 from jaxfit.models.parameter import Parameter
-from jaxfit.models.toml_file import read_model
 from jaxfit.optimize.problem import Recordings, as_tuple
 from jaxfit.recordings import Recording
 from jaxfit.recordings.electrode import calibrate_electrode
@@ -24,23 +24,44 @@ from jaxfit.results.result import Result
 ModelSource = Neuron | Result | PathLike
 
 
-def load_model(source: ModelSource, recordings: Recordings | None = None) -> Neuron:
-    """A built-in model by name, a TOML file, or the fitted model of a result or its folder.
+def load_model(
+    source: ModelSource,
+    recordings: Recordings | None = None,
+    *,
+    temperature: float | None = None,
+    free_gates: bool = False,
+    passive_load: bool = False,
+) -> Neuron:
+    """A built-in model by name; a TOML, NeuroML or NMODL file; or a result or its folder.
 
     `soma` sets its bounds from `recordings`.
+
+    Args:
+        temperature: In degrees Celsius, in place of the model's own.
+        free_gates: Give each gate a free voltage shift and time scale.
+        passive_load: Of a NeuroML cell, take only the soma's channels, on a passive load.
     """
+    is_neuroml = isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in NEUROML
+    if passive_load and not is_neuroml:
+        raise InputError("A passive load is for a NeuroML cell; give one, or drop the option.")
+    model = _model_of(source, () if recordings is None else as_tuple(recordings), passive_load)
+    model = model if temperature is None else model.with_temperature(temperature)
+    return model.with_free_gates() if free_gates else model
+
+
+def _model_of(source: ModelSource, recordings: Sequence[Recording], passive_load: bool) -> Neuron:
     if isinstance(source, Neuron | Result):
         return source if isinstance(source, Neuron) else source.model
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A {type(source).__name__} is not a model; give a Neuron, name or path.")
     if isinstance(source, str) and source.lower() in BUILT_IN:
-        return built_in(source.lower(), () if recordings is None else as_tuple(recordings))
+        return built_in(source.lower(), recordings)
     path = Path(source)
     if os.path.isdir(path) or path.name == storage.INDEX:
         folder = path.parent if path.name == storage.INDEX else path
         return from_table(storage.read_index(folder).get("model", {}))
     if os.path.exists(path) or path.suffix or len(path.parts) > 1:
-        return read_model(path)
+        return read_model_file(path, recordings, passive_load)
     raise unknown_name("model", str(source), BUILT_IN)
 
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from jaxfit.models.adjustment import in_effect
 from jaxfit.models.kinetics import Kinetics
 from jaxfit.models.neuron import Neuron
 from jaxfit.models.parameter import Parameter
@@ -107,6 +108,7 @@ def _place(parameter: Parameter, stderr: float | None) -> tuple[float, float]:
 
 
 def _curves(model: Neuron) -> tuple[list[_Curve], list[_Curve]]:
+    model = in_effect(model, model.temperature)
     gates = [
         (name, gate, {"color": style.colour(index), "ls": _DASHES[place % len(_DASHES)]})
         for index, (name, channel) in enumerate(model.channels.items())

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from jaxfit.analysis.protocol_check import check_protocol
+from jaxfit.models.adjustment import in_effect
 from jaxfit.report import style
 from jaxfit.report.section import Section
 from jaxfit.results.result import Result
@@ -135,7 +136,8 @@ def iv_figure(steps: Sequence[Step], runs: Sequence[Simulation]) -> Figure | Non
 
 
 def gating_figure(result: Result) -> Figure | None:
-    channels = [(name, one) for name, one in result.model.channels.items() if one.gates]
+    model = in_effect(result.model, result.model.temperature)
+    channels = [(name, one) for name, one in model.channels.items() if one.gates]
     if not channels:
         return None
     commands = [np.r_[command_of(sweep)] for one in result.recordings for sweep in one.sweeps]

@@ -6,6 +6,8 @@ from typing import Literal
 
 from jaxfit.errors import InputError, unknown_name
 from jaxfit.estimators.prepare import ModelSource, load_model
+from jaxfit.models.adjustment import follows_temperature
+from jaxfit.models.channel import Gate
 from jaxfit.models.naming import named_slots, with_parameters
 from jaxfit.models.neuron import Neuron
 from jaxfit.models.parameter import Parameter
@@ -23,6 +25,7 @@ def place_channel(
     compartment: str | None = None,
     hold: Literal["all", "kinetics", "none"] = "kinetics",
     area: float | None = None,
+    q10: float | None = None,
 ) -> Neuron:
     """`neuron` with a channel of `source`, in place of any that has its name.
 
@@ -33,6 +36,8 @@ def place_channel(
         hold: What stays fixed in later fits: everything, the gates' parameters, or nothing.
         area: In um2, to convert between whole-cell and per-area conductance. By default it is
             the area of whichever of the two models is per-area.
+        q10: Takes gates that have none of their own from the temperature of `source` to that of
+            `neuron`. It is needed if those differ.
     """
     neuron, source = load_model(neuron), load_model(source)
     if hold not in ("all", "kinetics", "none"):
@@ -57,10 +62,27 @@ def place_channel(
         scale = factor if slot.name == "g" else 1.0
         is_held = hold == "all" or (hold == "kinetics" and "." in slot.name)
         bounds = one.bounds and (one.bounds[0] * scale, one.bounds[1] * scale)
+        unit = "" if slot.name == "g" else one.unit
         free = bounds is not None and not is_held
-        parameters.append(Parameter(one.value * scale, bounds, one.scale, free=free))
+        parameters.append(Parameter(one.value * scale, bounds, one.scale, free=free, unit=unit))
     placed = dataclasses.replace(with_parameters(original, parameters), name=name)
-    return neuron.with_channel(placed, compartment)
+    gates = tuple(
+        _warmed(gate, source.temperature, neuron.temperature, q10) for gate in placed.gates
+    )
+    return neuron.with_channel(dataclasses.replace(placed, gates=gates), compartment)
+
+
+def _warmed(gate: Gate, measured: float | None, wanted: float | None, q10: float | None) -> Gate:
+    if follows_temperature(gate) or gate.kinetics.instantaneous:
+        return gate
+    if q10 is None and measured is not None and wanted not in (None, measured):
+        raise InputError(
+            f"Gate {gate.name!r} was measured at {measured:g} °C and the neuron is at "
+            f"{wanted:g} °C. Give its q10, such as 3, or 1 to leave it as it is."
+        )
+    if q10 is not None and (measured is None or wanted is None):
+        raise InputError("A q10 needs both models' temperatures; set them with with_temperature.")
+    return gate if q10 is None else dataclasses.replace(gate, q10=q10, q10_celsius=measured)
 
 
 def _factor(neuron: Neuron, source: Neuron, area: float | None) -> float:

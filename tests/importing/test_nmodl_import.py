@@ -1,0 +1,193 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxfit
+from jaxfit import InputError
+from jaxfit.simulation.predict import predict
+
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+NRNIVMODL = shutil.which("nrnivmodl", path=PATH)
+pytestmark = pytest.mark.skipif(
+    not (NRNIVMODL and find_spec("neuron")), reason="NEURON is not installed"
+)
+OWN = Path(__file__).with_name("mechanisms")
+HEAD = "area = 1000\ninitial_voltage = -65\ntemperature = 10\n"
+# Each with what NEURON is told, and the model file that says the same.
+CELLS = {
+    "hh": ({"insert": ["hh"], "set": {}}, '[channels.hh]\nfile = "hh.mod"'),
+    "demo": (
+        {"insert": ["HHna", "HHk", "pas", "cachan", "shell"], "set": {"pcabar_cachan": 2e-5, "g_pas": 2e-4}},
+        """
+        calcium = { file = "shell.mod" }
+        [channels]
+        na = { file = "nachan.mod" }
+        k = { file = "khhchan.mod" }
+        pas = { file = "passive.mod", parameters = { g = 2e-4 } }
+        ca = { file = "camchan.mod", parameters = { pcabar = 2e-5 } }
+        """,
+    ),
+    "kinetic": (
+        {
+            "insert": ["nakin", "HHk", "pas", "cal", "kca", "kstep", "shell"],
+            "set": {"g_pas": 3e-4, "ek": -80},
+        },
+        """
+        calcium = { file = "shell.mod" }
+        [channels]
+        na = { file = "nakin.mod" }
+        k = { file = "khhchan.mod", reversal = -80 }
+        pas = { file = "passive.mod", g = 0.3 }
+        kstep = { file = "kstep.mod", reversal = -80 }
+        cal = { file = "cal.mod" }
+        kca = { file = "kca.mod", parameters = { ek = -80 } }
+        """,
+    ),
+}
+STIMULUS = jaxfit.stimuli.steps(0.3, start=20, stop=300, duration=300, dt=0.01)
+
+
+def run(*command, folder):
+    done = subprocess.run(
+        list(map(str, command)), cwd=folder, env=os.environ | {"PATH": PATH}, capture_output=True
+    )
+    assert done.returncode == 0, (done.stdout + done.stderr).decode()[-3000:]
+
+
+def spike_times(voltage):
+    before = np.flatnonzero((voltage[:-1] < -10) & (voltage[1:] >= -10))
+    return 0.01 * (before + (-10 - voltage[before]) / (voltage[before + 1] - voltage[before]))
+
+
+@pytest.fixture(scope="module")
+def shipped():
+    share = Path(find_spec("neuron").origin).parent / ".data" / "share"
+    return {path.name: path for path in share.rglob("*.mod")}
+
+
+@pytest.fixture
+def folder(shipped, tmp_path):
+    for path in (*OWN.iterdir(), *shipped.values()):
+        shutil.copy(path, tmp_path)
+    return tmp_path
+
+
+def loaded(folder, text):
+    (folder / "cell.toml").write_text(HEAD + text)
+    return jaxfit.load_model(folder / "cell.toml")
+
+
+def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder):
+    compiled = [*(path.name for path in OWN.iterdir()), "nachan.mod", "khhchan.mod", "camchan.mod"]
+    run(NRNIVMODL, "-incflags", "-O1", *compiled, folder=folder)
+    for name, (_, text) in CELLS.items():
+        jaxfit.save_model(loaded(folder, text), folder / f"{name}.toml")
+    for path in folder.glob("*.mod"):
+        path.unlink()
+    for name, (given, _) in CELLS.items():
+        driver = Path(__file__).with_name("in_neuron.py")
+        run(sys.executable, driver, json.dumps(given | {"celsius": 10, "nA": 0.3}), folder=folder)
+        theirs = spike_times(np.load(folder / "voltage.npy"))
+        ours = spike_times(predict(jaxfit.load_model(folder / f"{name}.toml"), STIMULUS).voltage)
+        assert len(ours) == len(theirs) > 5
+        print(f"{name}: {len(ours)} spikes, within {np.abs(ours - theirs).max():.2g} ms of NEURON")
+        np.testing.assert_allclose(ours, theirs, atol=0.1)
+
+
+def test_an_imported_cell_exports_to_neuron_again(folder):
+    model = loaded(folder, CELLS["kinetic"][1]).with_free_gates()
+    model = model.with_values({"*.v_shift": -1.0, "*.time_scale": 0.9})
+    out, stimulus = folder / "out", STIMULUS.window(0, 80)
+    jaxfit.export_model(model, out)
+    run(NRNIVMODL, "-incflags", "-O0", folder=out)
+    np.save(out / "current.npy", stimulus.sweeps[0].current)
+    driver = Path(__file__).parents[1] / "export" / "run_in_neuron.py"
+    run(sys.executable, driver, out, 0.01, 0.0002, folder=folder)
+    theirs = spike_times(np.load(out / "response.npz")["voltage"])
+    assert len(theirs) > 3
+    np.testing.assert_allclose(spike_times(predict(model, stimulus).voltage), theirs, atol=0.02)
+
+
+def test_a_current_that_is_not_ohmic_is_kept_exactly(folder):
+    model = loaded(folder, '[channels.ca]\nfile = "cachan1.mod"\nparameters = { cai = 1e-4 }')
+    v = np.array([-40.0, 0.0, 30.0])
+    sweeps = [jaxfit.Sweep(1.0, voltage=np.full(300, level)) for level in v]
+    found = jaxfit.simulate(model, jaxfit.Recording(sweeps, clamp="voltage"))
+    energy = 1e-3 * 1.602176634e-19 / 1.380649e-23 / 283 * v
+    opened = 1 / (1 + 0.168 / 1.1 * np.exp(-(0.38 + 0.85) * energy))
+    bound = 140 * 2 * np.exp(-0.08 * (v + 70))
+    expected = -1e3 * opened**5 * (bound - 140e-4) / (1 + bound)
+    np.testing.assert_allclose([one.currents["ca"][-1] for one in found.sweeps], expected, 1e-8)
+
+
+def test_a_parameter_with_bounds_stays_free(folder):
+    entry = '[channels.na]\nfile = "nakin.mod"\nparameters = {{ half = {} }}'.format
+    free = loaded(folder, entry("{ value = -40, bounds = [-50, -30] }"))
+    assert [name for name, one in free.parameters.items() if one.free] == ["na.g", "na.scheme.half"]
+    assert free.parameters["na.g"].bounds == (14, 1400)
+    command = jaxfit.Recording(
+        [jaxfit.Sweep(0.1, voltage=np.repeat([-80.0, -33], 30))], clamp="voltage"
+    )
+    moved, fixed = free.with_values({"na.scheme.half": -33}), loaded(folder, entry(-33))
+    currents = [jaxfit.simulate(model, command).current for model in (moved, fixed)]
+    assert np.abs(currents[0]).max() > 0.1
+    np.testing.assert_allclose(*currents, rtol=1e-9)
+
+
+def test_every_shipped_file_loads_or_is_refused_at_a_line(shipped):
+    read = set()
+    for name, path in shipped.items():
+        try:
+            read |= {name} if jaxfit.load_model(path).channels else set()
+        except InputError as error:
+            problem = str(error)
+            assert re.search(rf"{name}, line \d+: ", problem)
+    assert read >= {
+        "hh.mod",
+        "passive.mod",
+        "nachan.mod",
+        "khhchan.mod",
+        "capump.mod",
+        "nacaex.mod",
+    }
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("    v = v - 10", "VERBATIM\nreturn 0;\nENDVERBATIM", "line 28: VERBATIM"),
+        ("SUFFIX", "POINT_PROCESS", "line 3: `POINT_PROCESS cal` is not supported"),
+        ("RANGE gbar", "POINTER other", "line 5: `POINTER other`"),
+        ("/ 15", "/ 15 * slow", "line 22: fast' depends on the state slow"),
+        ("/ 15", "/ 15 * fast", "line 22: fast does not relax linearly"),
+        ("/ 15", "/ t", "line 22: fast' depends on t"),
+        ("/ 15", "/ system(1)", "line 22: Unknown function 'system'"),
+        ("/ 15", "/ )", "line 22: This is not valid NMODL"),
+        ("m * m *", "sqrt(fast) *", "line 18: The current is not a sum of products"),
+        ("    v = v - 10", "while (v < 0) { v = v + 1 }", "line 28: `WHILE"),
+        ("    v = v - 10", "curves()", "nested"),
+        ("    v = v - 10", "FROM k = 0 TO 99999999 { }", "line 28: The code takes over"),
+        ("gbar = 0.001", "gbar = 0", "ica is 0"),
+        ("STATE {", 'INCLUDE "bad.mod"\nSTATE {', "line 9: The includes form a loop"),
+    ],
+)
+def test_what_cannot_be_imported_is_refused_by_name(tmp_path, old, new, said):
+    (tmp_path / "bad.mod").write_text((OWN / "cal.mod").read_text().replace(old, new, 1))
+    with pytest.raises(InputError, match=r"bad\.mod") as caught:
+        jaxfit.load_model(tmp_path / "bad.mod")
+    assert said in str(caught.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
+    text = ": 20 °C, µm\n" + (OWN / "nakin.mod").read_text()
+    (tmp_path / "nakin.mod").write_text(text, encoding, newline="\r\n")
+    assert jaxfit.load_model(tmp_path / "nakin.mod") == jaxfit.load_model(OWN / "nakin.mod")
