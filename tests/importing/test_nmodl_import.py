@@ -25,7 +25,10 @@ HEAD = "area = 1000\ninitial_voltage = -65\ntemperature = 10\n"
 CELLS = {
     "hh": ({"insert": ["hh"], "set": {}}, '[channels.hh]\nfile = "hh.mod"'),
     "demo": (
-        {"insert": ["HHna", "HHk", "pas", "cachan", "shell"], "set": {"pcabar_cachan": 2e-5, "g_pas": 2e-4}},
+        {
+            "insert": ["HHna", "HHk", "pas", "cachan", "shell"],
+            "set": {"pcabar_cachan": 2e-5, "g_pas": 2e-4},
+        },
         """
         calcium = { file = "shell.mod" }
         [channels]
