@@ -4,9 +4,9 @@ import numpy as np
 from support import RVLM_CLEAN, rvlm_case, rvlm_twin, table, within, worst_error
 
 import jaxfit
-from jaxfit.estimators.adaptive_sampling import without_skipped_samples
-from jaxfit.optimize.problem import LONGEST_STEP, Problem
-from jaxfit.optimize.strided import threshold_mesh
+from jaxfit.losses.grids.strided import threshold_mesh
+from jaxfit.losses.problem import LONGEST_STEP, Problem
+from jaxfit.methods.published.adaptive_sampling import without_skipped_samples
 
 TRUTH = jaxfit.load_model("rvlm")
 # In percent.

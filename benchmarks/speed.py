@@ -13,9 +13,9 @@ from voltage_clamp import herg_arguments
 
 import jaxfit
 from jaxfit._compile import compiled, fused_scan
-from jaxfit.optimize.kernels import offsets_from
+from jaxfit.losses.shooting.kernels import offsets_from
+from jaxfit.losses.shooting.trajectory import Setting, follow, opening_carry
 from jaxfit.optimize.space import decode
-from jaxfit.optimize.trajectory import Setting, follow, opening_carry
 from jaxfit.simulation.predict import predict
 
 RVLM = jaxfit.load_model("rvlm")

@@ -19,12 +19,19 @@ from .ensembles.collection import Ensemble as Ensemble
 from .ensembles.collection import load_ensemble as load_ensemble
 from .ensembles.run import ensemble as ensemble
 from .errors import InputError as InputError
-from .estimators.bayes.model import numpyro_model as numpyro_model
-from .estimators.fit import FitInterrupted as FitInterrupted
-from .estimators.fit import fit as fit
-from .estimators.prepare import load_model as load_model
-from .estimators.voltage_clamp.placing import place_channel as place_channel
 from .export.write import export_model as export_model
+from .fitting.fit import FitInterrupted as FitInterrupted
+from .fitting.fit import fit as fit
+from .fitting.prepare import load_model as load_model
+from .losses.all_states.multiple_shooting_loss import (
+    multiple_shooting_loss as multiple_shooting_loss,
+)
+from .losses.named import nudged_loss as nudged_loss
+from .losses.named import rpda_loss as rpda_loss
+from .losses.named import shooting_loss as shooting_loss
+from .losses.shooting.loss import Loss as Loss
+from .methods.bayes.model import numpyro_model as numpyro_model
+from .methods.voltage_clamp.placing import place_channel as place_channel
 from .models.asymmetric_kinetics import BiExponential as BiExponential
 from .models.asymmetric_kinetics import Rectifying as Rectifying
 from .models.calcium_kinetics import CalciumShifted as CalciumShifted
@@ -53,11 +60,6 @@ from .models.toml_file import save_model as save_model
 from .models.written_kinetics import Formula as Formula
 from .optimize.gauss_newton import gauss_newton as gauss_newton
 from .optimize.loop import minimize as minimize
-from .optimize.loss import Loss as Loss
-from .optimize.losses import nudged_loss as nudged_loss
-from .optimize.losses import rpda_loss as rpda_loss
-from .optimize.losses import shooting_loss as shooting_loss
-from .optimize.multiple_shooting_loss import multiple_shooting_loss as multiple_shooting_loss
 from .recordings import Recording as Recording
 from .recordings import Sweep as Sweep
 from .recordings import find_spikes as find_spikes

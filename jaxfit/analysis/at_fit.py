@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfit.errors import InputError
+from jaxfit.losses.grids.sampling import Trace, adaptive
+from jaxfit.losses.grids.segment import Segment
+from jaxfit.losses.named import gain_pull
+from jaxfit.losses.problem import Problem
+from jaxfit.losses.shooting.loss import Loss
+from jaxfit.losses.shooting.trajectory import Setting
 from jaxfit.models.equations import Equations, State
-from jaxfit.optimize.loss import Loss
-from jaxfit.optimize.losses import gain_pull
-from jaxfit.optimize.mesh import Segment
-from jaxfit.optimize.problem import Problem
-from jaxfit.optimize.sampling import Trace, adaptive
-from jaxfit.optimize.trajectory import Setting
 from jaxfit.recordings.spikes import noise_level
 from jaxfit.results.result import Result
 from jaxfit.simulation.output import SimulatedSweep

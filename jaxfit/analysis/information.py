@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.analysis.uncertainty import bounded_inverse
+from jaxfit.losses.grids.sampling import Trace, every_sample
+from jaxfit.losses.problem import without_inert
+from jaxfit.losses.shooting.loss import Loss
+from jaxfit.losses.shooting.trajectory import Setting
 from jaxfit.models.equations import Equations
 from jaxfit.models.neuron import Neuron
-from jaxfit.optimize.loss import Loss
-from jaxfit.optimize.problem import without_inert
-from jaxfit.optimize.sampling import Trace, every_sample
 from jaxfit.optimize.space import Space
-from jaxfit.optimize.trajectory import Setting
 from jaxfit.simulation.inputs import starting_state
 
 # A value nearer to 0 than this share of its range is judged against that share instead.

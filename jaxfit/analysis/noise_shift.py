@@ -7,7 +7,7 @@ import numpy as np
 from jaxfit.analysis.at_fit import follows, loss_at_fit, require_current_clamp
 from jaxfit.analysis.uncertainty import bounded_inverse
 from jaxfit.errors import InputError
-from jaxfit.optimize.problem import Problem, Recordings
+from jaxfit.losses.problem import Problem, Recordings
 from jaxfit.results.result import Result
 
 

@@ -13,8 +13,9 @@ from jaxfit._parallel import parallel_map
 from jaxfit.analysis.at_fit import loss_at_fit, require_current_clamp
 from jaxfit.analysis.uncertainty import bounded_inverse, uncertainty
 from jaxfit.errors import InputError
+from jaxfit.losses.shooting.loss import Loss
 from jaxfit.optimize.loop import minimize
-from jaxfit.optimize.loss import Linearization, Loss, Point
+from jaxfit.optimize.objective import Linearization, Point
 from jaxfit.results.result import Result
 
 # χ² with one degree of freedom, at 95%.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.errors import InputError
+from jaxfit.losses.problem import Recordings, as_tuple
 from jaxfit.models.equations import Equations, value_vector
 from jaxfit.models.neuron import Neuron
-from jaxfit.optimize.problem import Recordings, as_tuple
 from jaxfit.recordings.spikes import noise_level
 from jaxfit.simulation.clamp import gate_curves
 from jaxfit.simulation.protocol import Step, distinct, family_steps, kept_samples

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from jaxfit.optimize.locked.loss import LockedLoss, total
-from jaxfit.optimize.loss import Linearization, Loss, Point
+from jaxfit.losses.locked.loss import LockedLoss, total
+from jaxfit.losses.shooting.loss import Loss
+from jaxfit.optimize.objective import Linearization, Point
 from jaxfit.optimize.space import Space
 
 # One over the variance of a flat prior across the bounds, which caps every standard error.

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxfit.estimators.prepare import ModelSource
+from jaxfit.fitting.prepare import ModelSource
 from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording
 from jaxfit.results.result import Result

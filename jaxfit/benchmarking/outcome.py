@@ -12,7 +12,7 @@ from jaxfit._files import PathLike
 from jaxfit._parallel import core_count
 from jaxfit.benchmarking.jobs import Record
 from jaxfit.ensembles.records import write_record, write_table
-from jaxfit.estimators.provenance import environment
+from jaxfit.fitting.provenance import environment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

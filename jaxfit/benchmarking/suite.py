@@ -11,7 +11,7 @@ from jaxfit._files import PathLike
 from jaxfit.benchmarking.case import Case, Trial
 from jaxfit.benchmarking.problems import PROBLEMS
 from jaxfit.errors import InputError, unknown_name
-from jaxfit.estimators.registry import METHODS
+from jaxfit.fitting.registry import METHODS
 
 Problem = Callable[[int], Case]
 # A function, or the keyword arguments of `fit`.

@@ -13,8 +13,8 @@ from jaxfit.benchmarking.case import Case, Scores, Trial
 from jaxfit.benchmarking.meters import compilation_spans, covered, process_costs
 from jaxfit.benchmarking.suite import Estimator, Problem
 from jaxfit.errors import InputError
-from jaxfit.estimators.fit import fit
-from jaxfit.estimators.prepare import load_model, started
+from jaxfit.fitting.fit import fit
+from jaxfit.fitting.prepare import load_model, started
 from jaxfit.models.neuron import Neuron
 from jaxfit.results.result import Result
 

@@ -48,7 +48,7 @@ def design(
         guard_output(path, overwrite)
     amplitudes, voltages = _limits("--amplitude", amplitude), _limits("--voltage", voltage)
     from jaxfit.analysis.design import design as run
-    from jaxfit.estimators.monitor import Progress
+    from jaxfit.fitting.monitor import Progress
     from jaxfit.recordings import write_csv
     from jaxfit.recordings.atf_stimulus import as_played, write_atf
     from jaxfit.report.design import error_table, headline, write_design_report

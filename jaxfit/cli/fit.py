@@ -72,9 +72,9 @@ def fit_into(
     out: Path, recordings: list[Recording], model: Any, keywords: dict[str, Any]
 ) -> "Result":
     """Fit and save; after Ctrl-C, save the best fit so far."""
-    from jaxfit.estimators.fit import FitInterrupted
-    from jaxfit.estimators.fit import fit as run
-    from jaxfit.estimators.registry import checked_options, find_method
+    from jaxfit.fitting.fit import FitInterrupted
+    from jaxfit.fitting.fit import fit as run
+    from jaxfit.fitting.registry import checked_options, find_method
     from jaxfit.report.write import write_report
 
     method = find_method(keywords.get("method", "auto"), recordings[0].clamp)

@@ -23,7 +23,7 @@ class ModelOptions:
     ] = False
 
     def load(self, model: str, recordings: Any = None) -> Any:
-        from jaxfit.estimators.prepare import load_model
+        from jaxfit.fitting.prepare import load_model
 
         return load_model(model, recordings, **asdict(self))
 

@@ -20,8 +20,8 @@ from jaxfit.ensembles.records import (
 )
 from jaxfit.ensembles.workers import open_workers, stop_if_abandoned
 from jaxfit.errors import InputError
-from jaxfit.estimators.fit import fit
-from jaxfit.estimators.prepare import ModelSource, load_model
+from jaxfit.fitting.fit import fit
+from jaxfit.fitting.prepare import ModelSource, load_model
 from jaxfit.models.library import BUILT_IN
 from jaxfit.recordings import Recording, read
 from jaxfit.recordings.formats import recordings_in

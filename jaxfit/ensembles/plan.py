@@ -12,7 +12,7 @@ from jaxfit.ensembles.member import Member
 from jaxfit.ensembles.refit import Refitter, can_refit
 from jaxfit.ensembles.variations import Variation
 from jaxfit.ensembles.workers import stop_if_abandoned
-from jaxfit.estimators.fit import fit
+from jaxfit.fitting.fit import fit
 from jaxfit.results.result import Result
 
 # These are already part of the base fit's model, or are the member's own.

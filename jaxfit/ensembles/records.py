@@ -11,8 +11,8 @@ from typing import Any
 
 from jaxfit._files import strict_json, write_text
 from jaxfit.errors import InputError
-from jaxfit.estimators.prepare import load_model
-from jaxfit.estimators.provenance import samples_checksum
+from jaxfit.fitting.prepare import load_model
+from jaxfit.fitting.provenance import samples_checksum
 from jaxfit.models.description import to_table
 from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording

@@ -11,15 +11,15 @@ from jaxfit.analysis.uncertainty import uncertainty
 from jaxfit.ensembles.member import Member
 from jaxfit.ensembles.variations import Variation
 from jaxfit.errors import InputError
-from jaxfit.estimators.settling import barrier_weights
-from jaxfit.estimators.shooting import FINAL_BARRIER
-from jaxfit.optimize import batched
+from jaxfit.fitting.settling import barrier_weights
+from jaxfit.losses.grids.sampling import Trace, adaptive, every_sample
+from jaxfit.losses.problem import LONGEST_STEP, Problem, trace_of
+from jaxfit.losses.shooting import batched
+from jaxfit.losses.shooting.loss import Loss
+from jaxfit.losses.shooting.trajectory import Setting
+from jaxfit.methods.published.shooting import FINAL_BARRIER
 from jaxfit.optimize.loop import Descent
-from jaxfit.optimize.loss import Loss
-from jaxfit.optimize.problem import LONGEST_STEP, Problem, trace_of
-from jaxfit.optimize.sampling import Trace, adaptive, every_sample
 from jaxfit.optimize.space import decode
-from jaxfit.optimize.trajectory import Setting
 from jaxfit.results.result import Result
 
 # The methods that end in least squares on the free run.

@@ -15,10 +15,10 @@ from jaxfit.ensembles.records import fingerprint, settled_keywords
 from jaxfit.ensembles.variations import choose_variation
 from jaxfit.ensembles.workers import Workers, open_workers
 from jaxfit.errors import InputError
-from jaxfit.estimators.fit import fit
-from jaxfit.estimators.monitor import Progress
-from jaxfit.estimators.prepare import ModelSource, load_model
-from jaxfit.optimize.problem import Recordings, as_tuple
+from jaxfit.fitting.fit import fit
+from jaxfit.fitting.monitor import Progress
+from jaxfit.fitting.prepare import ModelSource, load_model
+from jaxfit.losses.problem import Recordings, as_tuple
 from jaxfit.results.result import load
 from jaxfit.results.storage import INDEX as BASE_INDEX
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from jaxfit._files import PathLike, check_writable, write_text
 from jaxfit.errors import InputError, unknown_name
-from jaxfit.estimators.prepare import ModelSource, load_model
 from jaxfit.export.neuroml2 import neuroml_files
 from jaxfit.export.nmodl import nmodl_files
+from jaxfit.fitting.prepare import ModelSource, load_model
 
 FORMATS = {"nmodl": nmodl_files, "neuroml": neuroml_files}
 

@@ -1,1 +1,1 @@
-"""Methods of fitting, each with its helpers beside it."""
+"""The methods. Each is a function from a `Task` to an `Estimate`."""

@@ -1,1 +1,1 @@
-"""Least-squares problems, their derivatives, and the loop that minimizes them."""
+"""How a loss is minimized: the unit box, Gauss-Newton steps, and the loop."""

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from jaxfit.optimize.gauss_newton import GaussNewton, gauss_newton
-from jaxfit.optimize.loss import Linearization, Point
+from jaxfit.optimize.objective import Linearization, Point
 
 # Costs below this, in the loss's unit, are rounding error.
 _COST_FLOOR = 1e-16

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxfit.analysis.scores import score
 from jaxfit.errors import InputError
-from jaxfit.estimators.prepare import ModelSource, load_model
+from jaxfit.fitting.prepare import ModelSource, load_model
 from jaxfit.recordings import Recording
 from jaxfit.recordings.ranges import parse_interval
 from jaxfit.report.contents import visited_voltages

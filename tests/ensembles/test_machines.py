@@ -14,13 +14,13 @@ from jaxfit.ensembles import workers
 from jaxfit.ensembles.collection import load_ensemble
 from jaxfit.ensembles.refit import Refitter
 from jaxfit.ensembles.run import ensemble
-from jaxfit.optimize import batched
+from jaxfit.losses.shooting import batched
 
 LOOPBACK = "127.0.0.1"
 ON_TWO_DEVICES = """
 import sys, jax, jaxfit
 from jaxfit.ensembles.run import ensemble
-from jaxfit.optimize import batched
+from jaxfit.losses.shooting import batched
 
 real, used = batched.batch_step, set()
 

@@ -5,9 +5,9 @@ import pytest
 
 import jaxfit
 from jaxfit import stimuli
-from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.holdout import hold_out
-from jaxfit.optimize.sampling import Trace
+from jaxfit.fitting.holdout import hold_out
+from jaxfit.losses.grids.sampling import Trace
+from jaxfit.methods.excerpts import informative_excerpts
 from jaxfit.simulation.predict import predict
 
 

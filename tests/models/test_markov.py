@@ -5,8 +5,8 @@ import pytest
 
 import jaxfit
 from jaxfit import Channel, Formula, Gate, InputError, Markov, Parameter
-from jaxfit.estimators.monitor import Monitor
-from jaxfit.estimators.task import Task
+from jaxfit.fitting.monitor import Monitor
+from jaxfit.fitting.task import Task
 from jaxfit.methods.auto.predictive import meshes, stage_loss
 from jaxfit.methods.auto.settings import SETTINGS
 from jaxfit.models.toml_file import model_text, parse_model

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import jaxfit
-from jaxfit.optimize.loss import Linearization
+from jaxfit.optimize.objective import Linearization
 
 
 class Residuals:

@@ -8,18 +8,18 @@ import numpy as np
 
 from jaxfit._parallel import parallel_map
 from jaxfit.analysis.uncertainty import information, locked_information
-from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.task import Task
+from jaxfit.fitting.task import Task
+from jaxfit.losses.grids.sampling import adaptive
+from jaxfit.losses.locked.mesh import locked_mesh
+from jaxfit.losses.named import gain_pull
+from jaxfit.losses.shooting.trajectory import Setting
 from jaxfit.methods.auto.predictive import stage_loss
 from jaxfit.methods.auto.settings import SETTINGS
+from jaxfit.methods.excerpts import informative_excerpts
 from jaxfit.models.equations import value_vector
 from jaxfit.models.neuron import Neuron
-from jaxfit.optimize.locked.mesh import locked_mesh
 from jaxfit.optimize.loop import Descent, minimize
-from jaxfit.optimize.losses import gain_pull
-from jaxfit.optimize.sampling import adaptive
 from jaxfit.optimize.space import Space
-from jaxfit.optimize.trajectory import Setting
 
 
 class _Refits(Protocol):

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxfit.analysis.uncertainty import information
-from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.search import EXCERPT_MS, redraw_channels, wider_search
-from jaxfit.estimators.settling import barrier_weights
-from jaxfit.estimators.shooting import FINAL_BARRIER, least_squares_estimate
-from jaxfit.estimators.task import Estimate, Task, estimate_at
+from jaxfit.fitting.settling import barrier_weights
+from jaxfit.fitting.task import Estimate, Task, estimate_at
+from jaxfit.losses.grids.sampling import adaptive, every_sample
+from jaxfit.losses.problem import LONGEST_STEP
+from jaxfit.losses.shooting.loss import Loss
 from jaxfit.methods.auto.release import (
     MODEL_ERROR,
     SLIGHT,
@@ -19,10 +19,10 @@ from jaxfit.methods.auto.release import (
     release,
     whole_in_blocks,
 )
+from jaxfit.methods.excerpts import informative_excerpts
+from jaxfit.methods.published.shooting import FINAL_BARRIER, least_squares_estimate
+from jaxfit.methods.search import EXCERPT_MS, redraw_channels, wider_search
 from jaxfit.optimize.loop import Descent, minimize
-from jaxfit.optimize.loss import Loss
-from jaxfit.optimize.problem import LONGEST_STEP
-from jaxfit.optimize.sampling import adaptive, every_sample
 
 _BLOCKS_MS = (1.5, 6.0, 25.0)
 _SHORT_BLOCK_MS = 0.1

@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxfit.analysis.scores import Pair, paired, score_sweeps
 from jaxfit.analysis.uncertainty import locked_uncertainty
-from jaxfit.estimators.excerpts import informative_excerpts
-from jaxfit.estimators.task import Estimate, Task
+from jaxfit.fitting.task import Estimate, Task
+from jaxfit.losses.grids.sampling import Trace
+from jaxfit.losses.locked.loss import LockedLoss
+from jaxfit.losses.locked.mesh import FINEST, Mesh, locked_mesh
+from jaxfit.methods.auto.descent import descend
 from jaxfit.methods.auto.settings import SETTINGS, Stage
+from jaxfit.methods.excerpts import informative_excerpts
 from jaxfit.models.equations import value_vector
 from jaxfit.models.neuron import Neuron
-from jaxfit.optimize.locked.descent import descend
-from jaxfit.optimize.locked.loss import LockedLoss
-from jaxfit.optimize.locked.mesh import FINEST, Mesh, locked_mesh
 from jaxfit.optimize.loop import Descent
-from jaxfit.optimize.sampling import Trace
 from jaxfit.recordings import Sweep
 from jaxfit.simulation.inputs import starting_states
 from jaxfit.simulation.predict import NamedState, predict, state_names

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from jaxfit.estimators.shooting import free_run_fit
-from jaxfit.estimators.task import Task
+from jaxfit.fitting.task import Task
+from jaxfit.losses.grids.segment import Segment
+from jaxfit.losses.named import block_pull
+from jaxfit.losses.shooting.loss import Loss
+from jaxfit.losses.shooting.trajectory import Setting
+from jaxfit.methods.published.shooting import free_run_fit
 from jaxfit.optimize.loop import Descent
-from jaxfit.optimize.loss import Loss
-from jaxfit.optimize.losses import block_pull
-from jaxfit.optimize.mesh import Segment
-from jaxfit.optimize.trajectory import Setting
 
 # In mV. A model that misses by this much beyond the noise is an approximation of its cell.
 MODEL_ERROR = 0.35

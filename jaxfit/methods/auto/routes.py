@@ -2,11 +2,11 @@
 
 import dataclasses
 
-from jaxfit.estimators.search import clamped_minima
-from jaxfit.estimators.task import Estimate, Task
+from jaxfit.fitting.task import Estimate, Task
 from jaxfit.methods.auto.channel_ablation import channel_needs
 from jaxfit.methods.auto.exact import exact_fit
 from jaxfit.methods.auto.predictive import predictive_fit
+from jaxfit.methods.search import clamped_minima
 
 
 def auto(task: Task, *, search: bool = True) -> Estimate:

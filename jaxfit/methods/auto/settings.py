@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxfit.optimize.locked.schedule import Emphasis, Locking
+from jaxfit.losses.locked.schedule import Emphasis, Locking
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,0 @@
-"""The fitting methods, and `fit`, which runs any of them."""

@@ -1,0 +1,93 @@
+"""`fit`: from recordings and a model to a `Result`, by any method."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfit.errors import InputError
+from jaxfit.fitting.conclude import conclude
+from jaxfit.fitting.monitor import Monitor, Progress
+from jaxfit.fitting.prepare import ModelSource, configured, load_model, started
+from jaxfit.fitting.provenance import provenance
+from jaxfit.fitting.registry import checked_options, find_method
+from jaxfit.fitting.task import Estimate, Task
+from jaxfit.losses.problem import Recordings, as_tuple
+from jaxfit.recordings import Recording
+from jaxfit.results.result import Result
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `result` holds the best fit so far."""
+
+    def __init__(self, result: Result):
+        super().__init__("The fit was interrupted; this exception's .result is the best so far.")
+        self.result = result
+
+
+def fit(
+    recordings: Recordings,
+    model: ModelSource = "soma",
+    *,
+    method: str = "auto",
+    start: ModelSource = "mid",
+    seed: int = 0,
+    free: str | Iterable[str] | None = None,
+    fix: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    electrode: Recording | None = None,
+    temperature: float | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    **options: Any,
+) -> Result:
+    """Fit one set of parameters to every sweep of the recordings.
+
+    Args:
+        model: A `Neuron`, a built-in name, a TOML file, a `Result` or its folder.
+        start: "mid" or "random" within the bounds, "model" for the model's own values, or
+            anything that `model` accepts, to take the values from that.
+        free: Fit only the parameters that match these names or globs.
+        fix: Hold these parameters at these values.
+        bounds: New (low, high) bounds; a parameter given bounds is free.
+        electrode: A subthreshold recording from which to calibrate the electrode.
+        temperature: That of the recordings, in degrees Celsius, in place of the model's own.
+        options: Those of the method; see docs/methods.md.
+    """
+    began = time.perf_counter()
+    recordings = as_tuple(recordings)
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"The seed is {seed!r}; give a whole number, 0 or more.")
+    estimator = find_method(method, recordings[0].clamp)
+    options = checked_options(estimator, options)
+    free = free if free is None or isinstance(free, str) else list(free)
+    neuron = load_model(model, recordings, temperature=temperature)
+    neuron = configured(neuron, free, fix, bounds, electrode)
+    # The smoother can estimate hidden states alone.
+    if method != "smoother" and not any(one.free for one in neuron.parameters.values()):
+        raise InputError("No parameter is free. Give some bounds, or name them with --free.")
+    random = np.random.default_rng(seed)
+    neuron, informed = started(neuron, start, random)
+    task = Task(neuron, recordings, informed, random, Monitor(on_progress))
+
+    def finish(estimate: Estimate, interrupted: bool) -> Result:
+        settings = {
+            "start": str(start) if isinstance(start, str | Path) else "given values",
+            "free": free,
+            "fix": fix,
+            "bounds": bounds,
+            "electrode": electrode and electrode.source,
+            **options,
+        }
+        origin = provenance(recordings, seed, settings, time.perf_counter() - began)
+        return conclude(task, estimate, method, origin, interrupted)
+
+    estimate = None
+    try:
+        estimate = estimator(task, **options)
+        return finish(estimate, False)
+    except KeyboardInterrupt:
+        task.monitor.stopped.set()
+        partial = estimate or Estimate(task.monitor.best_model() or neuron, False)
+        raise FitInterrupted(finish(partial, True)) from None

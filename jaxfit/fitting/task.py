@@ -1,0 +1,104 @@
+"""The interface of a method: it takes a `Task`, and options by keyword, and gives an `Estimate`."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxfit.analysis.uncertainty import uncertainty
+from jaxfit.fitting.holdout import Holdout, hold_out
+from jaxfit.fitting.monitor import Monitor
+from jaxfit.losses.problem import Problem
+from jaxfit.losses.shooting.loss import Loss
+from jaxfit.models.equations import State
+from jaxfit.models.neuron import Neuron
+from jaxfit.recordings import Recording, find_spikes
+from jaxfit.recordings.features import USUAL_SPIKE, SpikeShape, spike_shape
+from jaxfit.recordings.spikes import noise_level
+from jaxfit.simulation.predict import NamedState, state_names
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    # Its values are the starting point.
+    model: Neuron
+    recordings: tuple[Recording, ...]
+    # True when the user chose the starting values, which a search should then respect.
+    informed: bool
+    random: np.random.Generator
+    monitor: Monitor
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """The current-clamp view of the data."""
+        return Problem(self.model, self.recordings)
+
+    @property
+    def start(self) -> np.ndarray:
+        """The free parameters' starting point in the unit box."""
+        space = self.problem.space
+        return np.clip(space.locate(space.values), 1e-6, 1 - 1e-6)
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """The white noise in the recorded voltage, in mV."""
+        return float(np.mean([noise_level(one.observed[:, 0]) for one in self.problem.traces]))
+
+    @property
+    def outlier_scale(self) -> float:
+        """In mV: a miss beyond this is a misplaced spike or an artefact, and not noise."""
+        return 2.0 + 3 * self.noise
+
+    @functools.cached_property
+    def spike(self) -> SpikeShape:
+        """The recorded spike, or a usual one if there is none."""
+        return spike_shape([(t.observed[:, 0], t.dt) for t in self.problem.traces]) or USUAL_SPIKE
+
+    @functools.cached_property
+    def spike_count(self) -> int:
+        return sum(len(find_spikes(one.observed[:, 0], one.dt)) for one in self.problem.traces)
+
+    @functools.cached_property
+    def holdout(self) -> Holdout:
+        return hold_out(self.problem.traces)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What a method found. The fields mean what they do in `Result`."""
+
+    model: Neuron
+    # Whether the method met its own stopping rule. `fit` also checks the free run.
+    converged: bool
+    # Needed when it did not.
+    message: str = ""
+    covariance: np.ndarray | None = None
+    initial_states: tuple[NamedState | None, ...] = ()
+    scores: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # False for a model with intrinsic noise, whose noise-free run need not resemble the data.
+    judge_free_run: bool = True
+
+
+def estimate_at(loss: Loss, point: np.ndarray, converged: bool, message: str = "") -> Estimate:
+    """The estimate at a point of a loss that has one segment for each sweep."""
+    errors = uncertainty(loss, point)
+    return Estimate(
+        loss.model_at(point),
+        converged,
+        message,
+        errors.covariance,
+        initial_states(loss, point),
+        details={"correlation_samples": errors.correlation_samples},
+    )
+
+
+def initial_states(loss: Loss, point: np.ndarray) -> tuple[NamedState, ...]:
+    return tuple(
+        state_names(loss.equations, State(path.core[0], path.gates[0]))
+        for path in loss.paths(point)
+    )

@@ -1,0 +1,1 @@
+"""Losses whose unknowns include the states along the way."""

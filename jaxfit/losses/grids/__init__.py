@@ -1,0 +1,1 @@
+"""Steps in time through a recorded sweep."""

@@ -1,0 +1,1 @@
+"""Losses on a run through each sweep, which may be pulled towards the data."""

@@ -1,0 +1,175 @@
+"""A model, data and a way of tying one to the other, as a function on the unit box."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfit._parallel import parallel_map
+from jaxfit.losses.grids.segment import Segment
+from jaxfit.losses.shooting import kernels
+from jaxfit.losses.shooting.pages import PREAMBLE, Page, Steps, paginate, unpaginate
+from jaxfit.losses.shooting.sensitivity import columns
+from jaxfit.losses.shooting.trajectory import Path, Setting
+from jaxfit.models.equations import Equations
+from jaxfit.models.neuron import Neuron
+from jaxfit.optimize.objective import Linearization, Point
+from jaxfit.optimize.space import Space, decode
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """The weighted mean square of the residuals, in mV², as a pure function of a point.
+
+    Call it under `jax.grad`, `jax.vmap` or `jax.jit`. A point lies in the unit box: it holds the
+    free parameters, in the order of `names`, and then each segment's initial state.
+    """
+
+    model: Neuron
+    equations: Equations
+    signals: tuple[str, ...]
+    space: Space
+    segments: tuple[Segment, ...]
+    # For each segment, the fraction of the miss that is corrected after each step.
+    pulls: Sequence[np.ndarray | float]
+    setting: Setting = field(default_factory=Setting)
+
+    def __call__(self, point: Point) -> Array:
+        values, locals_ = decode(self.space, point)
+        substeps = int(self.setting.substeps)
+        costs = [
+            kernels.segment_cost(*self._system, values, local, self.setting, steps, substeps)
+            for local, steps in zip(locals_, self._chunks, strict=True)
+        ]
+        return jnp.stack(costs).sum() / self.total_weight
+
+    @property
+    def names(self) -> list[str]:
+        return [self.equations.names[index] for index in self.space.free]
+
+    def start(self, model: Neuron | None = None) -> np.ndarray:
+        """The middle of the bounds, or the point that has `model`'s values."""
+        point = self.space.centre(len(self.segments))
+        if model is not None:
+            values = self.model.values | model.values
+            located = self.space.locate(np.array([values[name] for name in self.equations.names]))
+            point[: len(located)] = np.clip(located, 1e-6, 1 - 1e-6)
+        return point
+
+    def model_at(self, point: Point) -> Neuron:
+        values = np.asarray(decode(self.space, point)[0])
+        return self.model.with_values(dict(zip(self.names, values[self.space.free], strict=True)))
+
+    def linearize(self, point: Point) -> Linearization:
+        """The cost and its derivatives, by the structured Jacobian."""
+        return assemble(self.equations, self.space, point, self.sums(point), self.total_weight)
+
+    def sums(self, point: Point) -> list[tuple[Array, Array, Array]]:
+        """For each segment: its summed cost, JᵀWr and JᵀWJ, by the Jacobian's own columns."""
+        values, locals_ = decode(self.space, point)
+
+        def add_up(index: int) -> tuple[Array, Array, Array]:
+            sums = self._openings[index]
+            for page in self._pages[index]:
+                sums = kernels.accumulate(
+                    *self._system, values, locals_[index], self.setting, sums, page
+                )
+            return sums[2:]
+
+        return parallel_map(add_up, range(len(self.segments)))
+
+    def paths(self, point: Point) -> list[Path]:
+        """Each segment's states and residuals: the initial ones, then one for each step."""
+        values, locals_ = decode(self.space, point)
+
+        def follow(index: int) -> Path:
+            carry, parts = self._openings[index].carry, []
+            for page in self._pages[index]:
+                carry, path = kernels.trace(
+                    *self._system, values, locals_[index], self.setting, carry, page
+                )
+                parts.append(path)
+            return Path(
+                *(unpaginate(one, self.segments[index]) for one in zip(*parts, strict=True))
+            )
+
+        return parallel_map(follow, range(len(self.segments)))
+
+    def initial_gates(self, point: Point) -> np.ndarray:
+        """Shaped (segments, distinct gates)."""
+        values, locals_ = decode(self.space, point)
+        rows = []
+        for local, opening, pages in zip(locals_, self._openings, self._pages, strict=True):
+            first = pages[0]._replace(count=jax.device_put(np.int64(1)))
+            _, path = kernels.trace(
+                *self._system, values, local, self.setting, opening.carry, first
+            )
+            rows.append(
+                np.asarray(path.gates)[0, PREAMBLE - 1, list(self.equations.distinct_gates)]
+            )
+        return np.array(rows)
+
+    def with_setting(self, **changes: float) -> "Loss":
+        changed = replace(self, setting=self.setting._replace(**changes))
+        # The pages do not depend on the setting.
+        vars(changed).update(_pages=self._pages, _openings=self._openings)
+        return changed
+
+    @functools.cached_property
+    def total_weight(self) -> float:
+        return float(sum(segment.weight.sum() for segment in self.segments))
+
+    @property
+    def _system(self) -> tuple[Equations, tuple[str, ...]]:
+        return self.equations, self.signals
+
+    @functools.cached_property
+    def _pages(self) -> list[tuple[Page, ...]]:
+        # Cached values must be concrete, even when the first call is being traced.
+        with jax.ensure_compile_time_eval():
+            return [paginate(*pair) for pair in zip(self.segments, self.pulls, strict=True)]
+
+    @functools.cached_property
+    def _openings(self) -> list[kernels.Sums]:
+        with jax.ensure_compile_time_eval():
+            return [kernels.opening_sums(*self._system, pages[0]) for pages in self._pages]
+
+    @functools.cached_property
+    def _chunks(self) -> list[Steps]:
+        def join(pages: tuple[Page, ...]) -> Steps:
+            count = sum(int(np.asarray(page.count)) for page in pages)
+            return jax.tree.map(lambda *a: np.concatenate(a)[:count], *(p.steps for p in pages))
+
+        return [join(pages) for pages in self._pages]
+
+
+@jax.jit
+def assemble(
+    equations: Equations,
+    space: Space,
+    point: Array,
+    sums: list[tuple[Array, Array, Array]],
+    total_weight: float,
+) -> Linearization:
+    """Map each segment's sums from the Jacobian's columns to the unit box, and add them."""
+    n_free, n_local, n_segments = len(space.free), len(space.reach), len(sums)
+    values, _ = decode(space, point)
+    wanted = jnp.concatenate([space.free, len(values) + jnp.arange(n_local)])
+    slopes = jnp.concatenate(
+        [space.span * jnp.where(space.log, values[space.free], 1.0), 2 * space.reach]
+    )
+    chain = (columns(equations).target[:, None] == wanted) * slopes
+    cost, gradient, curvature = (jnp.stack(part) for part in zip(*sums, strict=True))
+    gradient, curvature = gradient @ chain, chain.T @ curvature @ chain
+    shared = curvature[:, :n_free, :n_free].sum(axis=0)
+    mixed = curvature[:, n_free:, :n_free].reshape(n_segments * n_local, n_free)
+    own = jnp.eye(n_segments)[:, None, :, None] * curvature[:, n_free:, None, n_free:]
+    whole = jnp.block([[shared, mixed.T], [mixed, own.reshape(len(mixed), len(mixed))]])
+    slope = jnp.concatenate([gradient[:, :n_free].sum(axis=0), gradient[:, n_free:].ravel()])
+    return Linearization(
+        cost.sum() / total_weight, 2 * slope / total_weight, 2 * whole / total_weight
+    )
