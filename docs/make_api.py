@@ -19,14 +19,16 @@ TOPICS = {
     "recordings": "Recordings",
     "models": "Models",
     "simulation": "Simulation",
-    "estimators": "Fitting",
+    "fitting": "Fitting",
+    "methods": "Parts of methods",
     "results": "Results",
     "analysis": "Analysis",
     "report": "Figures and the report",
     "export": "Export",
     "ensembles": "Ensembles and batches",
     "benchmarking": "Benchmarking",
-    "optimize": "Losses and optimizers",
+    "losses": "Losses",
+    "optimize": "Optimizers",
     "errors": "Errors",
 }
 
