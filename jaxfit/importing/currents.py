@@ -226,11 +226,13 @@ class _Addend:
         if gate is None or gate.tau is None:
             return peak
         steady = rest + sum(weights.values()) * self._finite(gate.steady, f"Gate {gate.name}")
-        if steady.min() < -1e-6 or not (probed(gate.tau, self._gating.parameters) >= 0).all():
-            raise InputError(
-                f"The steady state or time constant of gate {gate.name} falls below 0 between "
-                "-120 and 60 mV. Correct its formula."
-            )
+        invalid = (steady < -1e-6) | ~(probed(gate.tau, self._gating.parameters) >= 0)
+        problem = f"The steady state or time constant of gate {gate.name} is below 0"
+        if invalid.mean() > 0.5:
+            raise InputError(f"{problem} at most voltages. Correct its formula.")
+        if invalid.any():
+            voltages = probed("v")[invalid]
+            tell(f"{problem} from {voltages.min():.0f} to {voltages.max():.0f} mV, and counts as 0.")
         if steady.max() > peak * (1 + 1e-6):
             peak = float(f"{2 * steady.max():.2g}")
             tell(f"Gate {gate.name} exceeds 1, so it is divided by {peak:g} and g makes up for it.")

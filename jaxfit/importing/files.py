@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from jaxfit.errors import InputError
 
 MAX_FILES = 200
+_told: ContextVar[set[str] | None] = ContextVar("told", default=None)
 
 
 class PlacedError(InputError):
@@ -57,4 +59,18 @@ def at(place: object) -> Iterator[None]:
 
 def tell(message: str) -> None:
     """Say where the model departs from its files."""
-    logging.getLogger(__name__).warning(message)
+    told = _told.get()
+    if told is None or message not in told:
+        logging.getLogger(__name__).warning(message)
+    if told is not None:
+        told.add(message)
+
+
+@contextmanager
+def telling_once() -> Iterator[None]:
+    """A channel is read again for each compartment that has it."""
+    token = _told.set(set())
+    try:
+        yield
+    finally:
+        _told.reset(token)

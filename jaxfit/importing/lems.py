@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 
 from jaxfit.errors import InputError
-from jaxfit.importing.files import at
+from jaxfit.importing.files import at, tell
 from jaxfit.importing.neuroml_document import Document, Element
 from jaxfit.importing.neuroml_types import DIMENSIONS, STANDARD
 from jaxfit.models.formulas.parsing import filled, parse
@@ -61,9 +61,12 @@ class Component:
             for start in dynamics.children("OnStart"):
                 self.starts |= {one["variable"]: one for one in start.children()}
             for condition in dynamics.children("OnCondition"):
-                # A pool's guard against overshooting, which its steps here do not need.
-                if not re.fullmatch(r"\s*concentration\s*\.lt\.\s*0(\.0*)?\s*", condition["test"]):
+                limit = re.fullmatch(r"\s*concentration\s*\.(lt|gt)\.(.*)", condition["test"])
+                if not limit:
                     raise condition.unsupported()
+                # The steps here need no guard against overshooting 0.
+                if not re.fullmatch(r"\s*0(\.0*)?\s*", limit[2]):
+                    tell(f"{condition}: this limit on the concentration is not applied.")
         for key in ("name", "parameter", "exposure"):
             for one in named:
                 if name := one.get(key):

@@ -18,13 +18,13 @@ _POOL_KEYS = ("file", "id", "parameters", "sources", "influx", "tau", "rest", "i
 def with_files_read(table: Table, folder: Path) -> Table:
     """Paths are relative to `folder`. What is malformed is left for the model's own checks."""
     top = keyed(table)
-    area = _value(top.get("area"))
+    area = _value(top, "area")
     top = _compartment(top, folder, "", area, top)
     if isinstance(others := top.get("compartments"), Mapping):
         top["compartments"] = dict(others)
         for name, own in others.items():
             with within(f"compartments.{name}"):
-                size = _value(keyed(own).get("size", 1.0))
+                size = _value({"size": 1.0} | keyed(own), "size")
                 own = _compartment(
                     keyed(own), folder, f"{name}.", area and size and area * size, top
                 )
@@ -32,8 +32,8 @@ def with_files_read(table: Table, folder: Path) -> Table:
     return top
 
 
-def _value(entry: Any) -> float | None:
-    return None if entry is None else float(named_parameters({"value": entry})["value"].value)
+def _value(table: Table, key: str) -> float | None:
+    return float(named_parameters({key: table[key]})[key].value) if key in table else None
 
 
 def _names_file(entry: Any) -> bool:

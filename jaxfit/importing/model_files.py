@@ -7,9 +7,9 @@ from pathlib import Path
 
 from jaxfit.errors import InputError
 from jaxfit.importing.currents import plain_name
-from jaxfit.importing.files import tell
+from jaxfit.importing.files import tell, telling_once
 from jaxfit.importing.listed_files import imported_channels, with_files_read
-from jaxfit.importing.neuroml_cell import has_cell, read_cell
+from jaxfit.importing.neuroml_cell import cells_in, read_cell
 from jaxfit.importing.neuroml_channels import channel_in
 from jaxfit.importing.neuroml_document import Document
 from jaxfit.importing.setting import Setting
@@ -28,10 +28,11 @@ _ANY_REVERSAL = (-100, 50)
 _AREA = 1e4
 
 
+@telling_once()
 def read_model_file(path: Path, recordings: Sequence[Recording], passive_load: bool) -> Neuron:
     suffix = path.suffix.lower()
     document = Document(path) if suffix in NEUROML else None
-    if document is not None and has_cell(document):
+    if document is not None and cells_in(document):
         return read_cell(document, passive_load)
     if passive_load:
         raise InputError(f"{path} has no cell to put on a passive load; give a NeuroML cell.")

@@ -24,12 +24,13 @@ _FORK_SIZE = 1e-6
 _PLAIN = ("spikeThresh", "specificCapacitance", "initMembPotential", "resistivity", "species")
 
 
-def has_cell(document: Document) -> bool:
-    return any("cell" in one.tag.lower() for one in document.elements)
+def cells_in(document: Document) -> list[Element]:
+    """Abstract cells too, so that they are refused by name. A pool is told by its ion."""
+    return [one for one in document.elements if "cell" in one.tag.lower() and not one.get("ion")]
 
 
 def read_cell(document: Document, passive_load: bool = False) -> Neuron:
-    cells = [one for one in document.elements if "cell" in one.tag.lower()]
+    cells = cells_in(document)
     networks = [one for one in document.elements if one.tag == "network"]
     used = {one.get("component") for network in networks for one in network.children("population")}
     cells = [one for one in cells if one.get("id") in used] or cells

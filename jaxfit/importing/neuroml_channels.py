@@ -19,7 +19,7 @@ from jaxfit.models.written_kinetics import INPUTS
 
 _CALCIUM = filled("calcium / 1000")
 _CURVES = ("forwardRate", "reverseRate", "steadyState", "timeCourse")
-_SCALINGS = ("q10ConductanceScaling", "conductanceScaling")
+_SCALINGS = ("q10ConductanceScaling", "conductanceScaling", "baseConductanceScaling")
 # For each kind of density: what multiplies the open fraction and its strength, to give uA/cm2.
 _DRIVES = {
     "channelDensity": "v - erev",

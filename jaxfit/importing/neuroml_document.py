@@ -14,6 +14,8 @@ from jaxfit.importing.files import PlacedError, at, included, read_bytes
 
 _MEGABYTES = 20
 _REMARKS = ("notes", "annotation", "property")
+# These define the standard types, which are built in.
+_STANDARD_FILES = [f"{name}.xml" for name in ("Cells", "Channels", "Networks", "NeuroML2CoreTypes")]
 # Each unit's size in SI, by dimension.
 _UNITS: dict[str, dict[str, float]] = {
     "none": {"": 1},
@@ -130,8 +132,11 @@ class Document:
             if one.tag not in ("include", "Include"):
                 self.elements.append(one)
                 continue
+            name = one.get("file") or one["href"]
+            if name.rpartition("/")[2] in _STANDARD_FILES:
+                continue
             with at(one):
-                path = included(one.get("file") or one["href"], chain, len(self._read))
+                path = included(name, chain, len(self._read))
                 if path.resolve() not in self._read:
                     self._include([*chain, path])
 

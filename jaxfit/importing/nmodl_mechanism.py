@@ -45,11 +45,16 @@ def read_channels(path: Path, setting: Setting) -> list[Imported]:
                 )
         if not currents:
             raise InputError("It writes no current; give the file of a channel.")
+        values = mechanism.reader.values
+        idle = [name for name in currents if values[name] in (0.0, f"?{name}")]
+        if idle and len(idle) < len(currents):
+            tell(f"{path}: {', '.join(idle)} is 0 with these parameters, so it is left out.")
+            currents = {name: node for name, node in currents.items() if name not in idle}
         gating = mechanism.gating()
         for variable, node in currents.items():
             with at(declared.source.place(mechanism.reader.origins.get(variable, node))):
                 # 1 mA/cm2 is 1000 uA/cm2.
-                current = term("mul", mechanism.reader.values[variable], 1e3)
+                current = term("mul", values[variable], 1e3)
                 if current == 0.0:
                     raise InputError(f"{variable} is 0. Give g, or a conductance in parameters.")
                 mechanism.check_inputs(variable, [current], gating.states)
@@ -70,6 +75,8 @@ def read_pool(path: Path, parameters: Mapping[str, Parameter]) -> CalciumPool:
             raise mechanism.refusal(node, "A pool must WRITE cai alone, from one STATE; use such.")
         (state,) = states
         start = mechanism.initial[state]
+        if start == "?start":
+            start = _ION_DEFAULTS["cai"] if state == "cai" else 0.0
         with at(
             declared.source.place(
                 mechanism.reader.origins.get(f"{state}'", declared.written["cai"])

@@ -145,6 +145,15 @@ def test_a_parameter_with_bounds_stays_free(folder):
     np.testing.assert_allclose(*currents, rtol=1e-9)
 
 
+def test_what_is_left_out_or_bent_is_told(tmp_path, caplog):
+    text = (OWN / "cal.mod").read_text().replace("RANGE gbar", "NONSPECIFIC_CURRENT i")
+    text = text.replace("/ 15", "/ (v + 110)").replace("slow = hinf", "slow = 0")
+    (tmp_path / "odd.mod").write_text(text)
+    assert list(jaxfit.load_model(tmp_path / "odd.mod").channels) == ["odd", "odd_2"]
+    for said in ("i is 0", "from -120 to -110 mV", "slow will start at", "default eca = 132"):
+        assert caplog.text.count(said) == 1
+
+
 def test_every_shipped_file_loads_or_is_refused_at_a_line(shipped):
     read = set()
     for name, path in shipped.items():
