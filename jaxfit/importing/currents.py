@@ -232,7 +232,9 @@ class _Addend:
             raise InputError(f"{problem} at most voltages. Correct its formula.")
         if invalid.any():
             voltages = probed("v")[invalid]
-            tell(f"{problem} from {voltages.min():.0f} to {voltages.max():.0f} mV, and counts as 0.")
+            tell(
+                f"{problem} from {voltages.min():.0f} to {voltages.max():.0f} mV, and counts as 0."
+            )
         if steady.max() > peak * (1 + 1e-6):
             peak = float(f"{2 * steady.max():.2g}")
             tell(f"Gate {gate.name} exceeds 1, so it is divided by {peak:g} and g makes up for it.")

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxfit.errors import InputError
-from jaxfit.importing.currents import plain_name
+from jaxfit.importing.currents import free_conductance, plain_name
 from jaxfit.importing.files import tell, telling_once
 from jaxfit.importing.listed_files import imported_channels, with_files_read
 from jaxfit.importing.neuroml_cell import cells_in, read_cell
 from jaxfit.importing.neuroml_channels import channel_in
 from jaxfit.importing.neuroml_document import Document
+from jaxfit.importing.nmodl_mechanism import is_switched_off
 from jaxfit.importing.setting import Setting
 from jaxfit.models.compartment import Compartment
 from jaxfit.models.library.patch import conductance, patch
@@ -39,7 +40,11 @@ def read_model_file(path: Path, recordings: Sequence[Recording], passive_load: b
     if document is None and suffix != ".mod":
         return read_model(path, functools.partial(with_files_read, folder=path.parent))
     if document is None:
-        return _membrane(path, Setting(plain_name(path.stem)), None, recordings)
+        setting = Setting(plain_name(path.stem), has_g=is_switched_off(path))
+        model = _membrane(path, setting, None, recordings)
+        if setting.has_g:
+            tell(f"{path} has a conductance of 0, so that is left to be fitted.")
+        return model
     element = channel_in(document)
     reversal = Parameter(bounds=_REVERSALS.get(element.get("species") or "", _ANY_REVERSAL))
     tell(f"{path} states no conductance or reversal potential, so both are left to be fitted.")
@@ -58,7 +63,10 @@ def _membrane(
         changes: dict[str, object] = {}
         if reversal is not None:
             changes["reversal"] = f"{setting.name}.reversal" if index else reversal
-        if is_clamped and (g := getattr(channel, channel.strength)).free:
+        g = getattr(channel, channel.strength)
+        if setting.has_g and g.free:
+            changes["g"] = g = free_conductance(1.0)
+        if is_clamped and g.free:
             scale = 1.0 if recordings[0].current_unit == "uA/cm2" else _AREA / 1e5
             changes["g"] = conductance(g.value * scale, recordings)
         changed.append(dataclasses.replace(channel, **changes))  # type: ignore[arg-type]

@@ -46,7 +46,7 @@ def read_channels(path: Path, setting: Setting) -> list[Imported]:
         if not currents:
             raise InputError("It writes no current; give the file of a channel.")
         values = mechanism.reader.values
-        idle = [name for name in currents if values[name] in (0.0, f"?{name}")]
+        idle = mechanism.idle_currents()
         if idle and len(idle) < len(currents):
             tell(f"{path}: {', '.join(idle)} is 0 with these parameters, so it is left out.")
             currents = {name: node for name, node in currents.items() if name not in idle}
@@ -63,6 +63,14 @@ def read_channels(path: Path, setting: Setting) -> list[Imported]:
             found.append(Imported(channels, variable == "ica"))
         mechanism.tell_of_defaults()
         return found
+
+
+def is_switched_off(path: Path) -> bool:
+    """Many files have a conductance of 0, and leave it to the cell that uses them."""
+    with at(path):
+        mechanism = _Mechanism(path, Setting(path.stem))
+    declared = mechanism.declared
+    return len(mechanism.idle_currents()) == len(declared.written | declared.nonspecific)
 
 
 def read_pool(path: Path, parameters: Mapping[str, Parameter]) -> CalciumPool:
@@ -156,6 +164,10 @@ class _Mechanism:
                 if kind(block) != "ProcedureBlock":
                     raise self.declared.source.unsupported(reader.origins[state])
                 self._stepped[state], reader.values[state] = value, f"@{state}"
+
+    def idle_currents(self) -> list[str]:
+        currents = self.declared.written | self.declared.nonspecific
+        return [name for name in currents if self.reader.values[name] in (0.0, f"?{name}")]
 
     def refusal(self, node: Any, message: str) -> InputError:
         return PlacedError(f"{self.declared.source.line_of(node)}: {message}")

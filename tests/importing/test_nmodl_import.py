@@ -154,6 +154,20 @@ def test_what_is_left_out_or_bent_is_told(tmp_path, caplog):
         assert caplog.text.count(said) == 1
 
 
+def test_a_file_with_no_conductance_and_no_else_is_the_same_channel(tmp_path, caplog):
+    text = (OWN / "cal.mod").read_text().replace("gbar = 0.001", "gbar = 0")
+    text = text.replace("hinf = 1 /", "if (v < -20) { hinf = 0.5 } else if (v >= -20) { hinf = 1 /")
+    (tmp_path / "cal.mod").write_text(text.replace("/ 9))", "/ 9)) }"))
+    model = jaxfit.load_model(tmp_path / "cal.mod")
+    assert "conductance of 0" in caplog.text
+    sweeps = [jaxfit.Sweep(1.0, voltage=np.full(3, level)) for level in (-34.0, -20.0)]
+    found = jaxfit.simulate(model, jaxfit.Recording(sweeps, clamp="voltage"))
+    v = np.array([-34, -20])
+    expected = [0.5, 1 / (1 + np.exp(20 / 9))] / (1 + np.exp(-(v + 20) / 7)) ** 2 * (v - 132.458)
+    # 1 mS/cm2 on 10,000 um2.
+    np.testing.assert_allclose([one.current[-1] for one in found.sweeps], expected / 10, 1e-5)
+
+
 def test_every_shipped_file_loads_or_is_refused_at_a_line(shipped):
     read = set()
     for name, path in shipped.items():
@@ -187,7 +201,7 @@ def test_every_shipped_file_loads_or_is_refused_at_a_line(shipped):
         ("    v = v - 10", "while (v < 0) { v = v + 1 }", "line 28: `WHILE"),
         ("    v = v - 10", "curves()", "nested"),
         ("    v = v - 10", "FROM k = 0 TO 99999999 { }", "line 28: The code takes over"),
-        ("gbar = 0.001", "gbar = 0", "ica is 0"),
+        ("ica = gbar", "ica = 0 * gbar", "line 18: ica is 0"),
         ("STATE {", 'INCLUDE "bad.mod"\nSTATE {', "line 9: The includes form a loop"),
     ],
 )

@@ -13,6 +13,7 @@ import numpy as np
 from jaxfit.errors import InputError
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_OPPOSITES = dict(zip(COMPARISONS, ("ge", "gt", "le", "lt", "ne", "eq"), strict=True))
 FUNCTIONS = ("exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh", "sin", "cos")
 NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *COMPARISONS)},
@@ -128,9 +129,12 @@ def _choice(condition: Term, yes: Term, no: Term) -> Term:
         return yes if condition else no
     if yes == no:
         return yes
-    if parts(condition, "where")[1:] == (1.0, 0.0):
-        return _shared("where", parts(condition, "where")[0], yes, no)
-    return _shared("where", _shared("ne", condition, 0.0), yes, no)
+    is_comparison = parts(condition, "where")[1:] == (1.0, 0.0)
+    test: Any = parts(condition, "where")[0] if is_comparison else _shared("ne", condition, 0.0)
+    # "If x < 0 ... else if x >= 0 ..." leaves no third case.
+    if (inner := parts(no, "where")) and parts(inner[0], _OPPOSITES[test.name]) == test.arguments:
+        no = inner[1]
+    return _shared("where", test, yes, no)
 
 
 def _simpler(name: str, a: Term, b: Term) -> Term | None:
