@@ -7,7 +7,7 @@ import jaxfit
 from jaxfit import Channel, Formula, Gate, InputError, Markov, Parameter
 from jaxfit.fitting.monitor import Monitor
 from jaxfit.fitting.task import Task
-from jaxfit.methods.auto.predictive import meshes, stage_loss
+from jaxfit.methods.auto.predictive import fine_meshes, stage_loss
 from jaxfit.methods.auto.settings import SETTINGS
 from jaxfit.models.toml_file import model_text, parse_model
 from jaxfit.simulation.predict import predict
@@ -96,7 +96,7 @@ def test_both_structured_jacobians_match_finite_differences():
     model = parse_model(SQUID)
     recording = predict(model.with_values({"k.g": 34}), STIMULUS).to_recording(0.1)
     task = Task(model, (recording,), False, np.random.default_rng(0), Monitor(None))
-    locked = stage_loss(task, SETTINGS.shape, meshes(task, task.problem.traces)[0])
+    locked = stage_loss(task, SETTINGS.shape, fine_meshes(task, task.problem.traces))
     nudged = jaxfit.nudged_loss(model, recording, 0.5)
     for loss, size in ((locked, len(task.start)), (nudged, len(nudged.start()))):
         point = np.random.default_rng(1).uniform(0.501, 0.51, size)
