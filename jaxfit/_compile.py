@@ -6,8 +6,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import find_top_trace
+
+try:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+except ImportError:
+    # The call is experimental. Without it the loops are slower, and give the same numbers.
+    xla_metadata_call = None  # type: ignore[assignment]
 
 Output = TypeVar("Output")
 
@@ -49,9 +54,12 @@ def fused(loop: Callable[..., Output], carry: Any, *inputs: Any) -> Output:
     arithmetic of a neuron. Keep the body elementwise: this form has no sort, scatter or solve.
     """
     # XLA aborts on an empty array in the fused form, as a model with no gates has.
-    if jax.default_backend() != "cpu" or any(0 in jnp.shape(a) for a in jax.tree.leaves(carry)):
+    empty = any(0 in jnp.shape(leaf) for leaf in jax.tree.leaves(carry))
+    if xla_metadata_call is None or jax.default_backend() != "cpu" or empty:
         return loop(carry, *inputs)
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(carry, *inputs)
+    # It aborts on an unused argument too. A closure passes on only the inputs that are used.
+    kernel = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return xla_metadata_call(lambda carry: loop(carry, *inputs), **kernel)(carry)
 
 
 def fused_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> Any:

@@ -22,11 +22,18 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra provides it."""
+    """Import an optional dependency, or say whether it is missing or broken, and what to run."""
+    package, command = module.partition(".")[0], f'".[{extra}]"'
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    # A package that does not suit the installed JAX or NumPy can fail with any error.
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            trouble = f"from the {extra!r} extra"
+        else:
+            trouble = f"which is installed but fails to load ({type(error).__name__}: {error})"
+            command = f"--upgrade --upgrade-strategy eager {command}"
         raise InputError(
-            f"{purpose} needs the package {module.partition('.')[0]!r}, from the {extra!r} extra. "
-            f'In the jaxfit source folder, run: pip install ".[{extra}]"'
+            f"{purpose} needs the package {package!r}, {trouble}. "
+            f"In the jaxfit source folder, run: pip install {command}"
         ) from error
