@@ -20,7 +20,7 @@ from jaxfit.recordings import find_spikes
 from jaxfit.results.result import Result
 from jaxfit.simulation.free_run import step_count
 from jaxfit.simulation.inputs import injected_currents
-from jaxfit.simulation.steps import strang_step
+from jaxfit.simulation.rollout import ExponentialSteps, rollout
 
 _POINTS, _STEP, _MOST_STEPS = 200, 0.05, 20_000
 # The range of each kind of variable: mV, uM, and a gate's 0 to 1.
@@ -109,19 +109,14 @@ def _delay_jacobians(
     injected: ArrayLike,
     dt: float,
 ) -> Array:
-    coefficients, seen = equations.coefficients(values), equations.observation([signal])[0]
+    seen = equations.observation([signal])[0]
     distinct = list(dict.fromkeys(equations.gate_names))
     lanes = len(seen) + np.array([distinct.index(name) for name in equations.gate_names], int)
 
-    def step(state: State, current: Array) -> tuple[State, None]:
-        return strang_step(equations, coefficients, state, current, 0.0, dt), None
-
-    def lag(state: State, currents: Array) -> tuple[State, Array]:
-        state = jax.lax.scan(step, state, currents)[0]
-        return state, seen @ state.core
-
     def delayed(flat: Array, currents: Array) -> Array:
         start = State(flat[: len(seen)], flat[lanes])
-        return jnp.append(seen @ start.core, jax.lax.scan(lag, start, currents)[1])
+        injected = currents.reshape(-1, currents.shape[-1])
+        end, states = rollout(ExponentialSteps(0), equations, values, start, injected, dt)
+        return jnp.append(states.core[:: currents.shape[1]] @ seen, end.core @ seen)
 
     return jax.vmap(jax.jacfwd(delayed))(jnp.asarray(states), jnp.asarray(injected))

@@ -4,6 +4,7 @@ Run freely, two plausible parameter sets fire at slightly different times, and t
 every other difference between their currents. Under one waveform they can be compared directly.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from jaxfit.recordings import Sweep, find_spikes
 from jaxfit.simulation.free_run import free_run, step_count
 from jaxfit.simulation.inputs import injected_currents
 from jaxfit.simulation.output import SimulatedSweep, Simulation
+from jaxfit.simulation.rollout import run_in_blocks
 from jaxfit.simulation.steps import FOREVER, advance_core, advance_gates
 
 # The part of a spike over which its charge is summed, in ms from its peak.
@@ -150,20 +152,14 @@ def clamped_currents(
 
 
 def _through(equations: Equations, own: Array, lanes: Array, stretch: Stretch) -> np.ndarray:
-    def blocks(rows: np.ndarray) -> np.ndarray:
-        padding = [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1)
-        return np.pad(rows, padding, "edge").reshape(-1, _BLOCK, *rows.shape[1:])
-
     start = State(*(np.repeat(part[:, None], _LANES, axis=1) for part in stretch.start))  # type: ignore[arg-type]
     steady, own_steady = (np.asarray(_steady_gates(equations, at, start)) for at in (lanes, own))
-    state = jax.device_put(State(start.core, np.clip(start.gates + steady - own_steady, 0, 1)))  # type: ignore[arg-type]
+    state = State(start.core, np.clip(start.gates + steady - own_steady, 0, 1))  # type: ignore[arg-type]
     # Gates lead the voltage by half a step.
     gate_dt = np.r_[0.5, np.ones(len(stretch.injected) - 1)] * stretch.dt
-    parts = []
-    for block in zip(*map(blocks, (stretch.voltage[1:], stretch.injected, gate_dt)), strict=True):
-        state, currents = _run_block(equations, lanes, state, block, stretch.dt)
-        parts.append(currents)
-    return np.concatenate(parts)[: len(stretch.injected)]
+    run = functools.partial(_run_block, equations, lanes, dt=stretch.dt)
+    rows = (stretch.voltage[1:], stretch.injected, gate_dt)
+    return run_in_blocks(run, state, rows, _BLOCK, "edge")
 
 
 @compiled()

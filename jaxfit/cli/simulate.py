@@ -27,6 +27,9 @@ def simulate(
     initial_voltage: Annotated[
         float | None, typer.Option(metavar="MV", min=-200, max=200, help="Start here, not at rest.")
     ] = None,
+    solver: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A diffrax solver: tsit5, kvaerno5, ...")
+    ] = None,
     tolerance: Annotated[float | None, typer.Option(help="Adapt the step to this error.")] = None,
     interpolate: Annotated[
         bool, typer.Option("--interpolate", help="Ramp the stimulus between samples.")
@@ -44,6 +47,7 @@ def simulate(
         modelling.load(model),
         stimulus,
         initial_voltage=initial_voltage,
+        solver=solver,
         tolerance=tolerance,
         interpolate=interpolate,
     )

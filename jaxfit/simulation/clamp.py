@@ -70,16 +70,6 @@ def lay_out(
     return nodes, where + settling
 
 
-def in_blocks(rows: Any) -> list[Any]:
-    """Cut a tree of rows into blocks of one size, so that no length of data recompiles."""
-    count = len(jax.tree.leaves(rows)[0])
-    padded = jax.tree.map(lambda row: np.pad(row, (0, -count % BLOCK)), rows)
-    return [
-        jax.tree.map(lambda row, at=at: row[at : at + BLOCK], padded)
-        for at in range(0, count, BLOCK)
-    ]
-
-
 def blank_state(equations: Equations) -> State:
     return State(np.zeros(len(equations.core_names)), np.zeros(len(equations.gate_names)))  # type: ignore[arg-type]
 

@@ -16,6 +16,7 @@ from jaxfit.simulation import clamp
 from jaxfit.simulation.free_run import step_count
 from jaxfit.simulation.output import SimulatedSweep, Simulation
 from jaxfit.simulation.protocol import command_of
+from jaxfit.simulation.rollout import blocks_of
 
 MAX_NODES = 50_000_000
 
@@ -64,7 +65,7 @@ def _outputs_at(equations: Equations, values: Array, nodes: clamp.Nodes, where: 
     state = clamp.blank_state(equations)
     if not is_outermost():
         return jax.tree.map(lambda row: row[where], _outputs(equations, values, state, nodes)[1])
-    blocks = clamp.in_blocks(nodes)
+    blocks = blocks_of(nodes, clamp.BLOCK)
     wanted = np.split(where, np.searchsorted(where, clamp.BLOCK * np.arange(1, len(blocks))))
     parts = []
     for block, rows in zip(blocks, wanted, strict=True):

@@ -1,22 +1,21 @@
-"""The exponential scheme driven from `lax.scan`: the fast route for predictions."""
+"""The rollout with exponential steps, in blocks: the fast route for predictions."""
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfit._compile import compiled, fused_scan
+from jaxfit._compile import compiled
 from jaxfit.errors import InputError
 from jaxfit.models.equations import Equations, State
 from jaxfit.recordings import Recording
-from jaxfit.simulation.steps import accurate_steps
+from jaxfit.simulation.rollout import ExponentialSteps, rollout, run_in_blocks
 
 # Fourth-order steps of this length, in ms, place spikes to within a microsecond or so.
 LONGEST_STEP = 0.05
 _BLOCK = 2048
 MAX_STEPS = 200_000_000
+_rollout = compiled()(rollout)
 
 
 def step_count(dt: float, longest: float) -> int:
@@ -40,23 +39,10 @@ def free_run(
     dt: float,
     longest: float = LONGEST_STEP,
 ) -> State:
-    """The state at every sample. Blocks of one size keep it from recompiling."""
-    count = len(injected)
-    blocks = np.pad(injected, ((0, -count % _BLOCK), (0, 0))).reshape(-1, _BLOCK, injected.shape[1])
-    state, parts = jax.device_put(start), []
-    for block in blocks:
-        state, part = _run_block(equations, values, state, block, dt, step_count(dt, longest))
-        parts.append(part)
-    return State(*(np.concatenate(field)[:count] for field in zip(*parts, strict=True)))  # type: ignore[arg-type]
+    """The state at every sample."""
+    stepper = ExponentialSteps(step_count(dt, longest))
 
+    def run(state: State, block: np.ndarray) -> tuple[State, State]:
+        return _rollout(stepper, equations, values, state, block, dt)
 
-@compiled()
-def _run_block(
-    equations: Equations, values: Array, start: State, injected: Array, dt: float, steps: int
-) -> tuple[State, State]:
-    coefficients = equations.coefficients(values)
-
-    def sample(state: State, current: Array) -> tuple[State, State]:
-        return accurate_steps(equations, coefficients, state, current, 0.0, dt, steps), state
-
-    return fused_scan(sample, start, jnp.asarray(injected))
+    return run_in_blocks(run, start, injected, _BLOCK)

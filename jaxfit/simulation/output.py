@@ -13,6 +13,7 @@ from jaxfit._compile import compiled, is_outermost
 from jaxfit._files import PathLike
 from jaxfit.models.equations import Equations, State
 from jaxfit.recordings import Recording, Sweep, write_csv
+from jaxfit.simulation.rollout import run_in_blocks
 
 _BLOCK = 8192
 
@@ -138,13 +139,11 @@ def describe(
 ) -> SimulatedSweep:
     """Name the states, and add the instantaneous gates and the currents."""
     if is_outermost():
-        # Blocks of one size, so that a new length does not recompile.
-        padded = [np.pad(part, ((0, -len(time) % _BLOCK), (0, 0)), "edge") for part in states]
-        blocks = [
-            _gates_and_currents(equations, values, State(*(p[at : at + _BLOCK] for p in padded)))  # type: ignore[arg-type]
-            for at in range(0, len(time), _BLOCK)
-        ]
-        gates, currents = jax.tree.map(lambda *rows: np.concatenate(rows)[: len(time)], *blocks)
+
+        def name(_: None, block: State) -> tuple[None, Any]:
+            return None, _gates_and_currents(equations, values, block)
+
+        gates, currents = run_in_blocks(name, None, states, _BLOCK, "edge")
         core: Any = np.asarray(states.core)
     else:
         gates, currents = _gates_and_currents(equations, values, states)

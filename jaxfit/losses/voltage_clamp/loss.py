@@ -17,6 +17,7 @@ from jaxfit.optimize.objective import Linearization, Point
 from jaxfit.optimize.space import Space, decode
 from jaxfit.recordings import Recording
 from jaxfit.simulation import clamp
+from jaxfit.simulation.rollout import blocks_of
 
 # Members of a population that one call evaluates.
 _BATCH = 32
@@ -36,7 +37,7 @@ class ClampLoss:
         self.names = [self.equations.names[index] for index in self.space.free]
         self.mesh = mesh_of(self.equations, [s for one in recordings for s in one.sweeps], binned)
         self._energy = max(float(self.mesh.weight @ self.mesh.current**2), 1e-300)
-        self._blocks, self._space = jax.device_put((clamp.in_blocks(self.mesh), self.space))
+        self._blocks, self._space = jax.device_put((blocks_of(self.mesh, clamp.BLOCK), self.space))
 
     def __call__(self, point: Point) -> Array:
         state = clamp.blank_state(self.equations)
