@@ -13,8 +13,7 @@ from voltage_clamp import herg_arguments
 
 import jaxfit
 from jaxfit._compile import compiled, fused_scan
-from jaxfit.losses.shooting.kernels import offsets_from
-from jaxfit.losses.shooting.trajectory import Setting, follow, opening_carry
+from jaxfit.losses.shooting.trajectory import Setting, follow, offsets_from, opening_carry
 from jaxfit.optimize.space import decode
 from jaxfit.simulation.predict import predict
 
@@ -64,7 +63,7 @@ def _curvature_by_jacfwd(loss, scan, either_order):
     equations, signals = loss.equations, loss.signals
 
     def residuals(point, steps, setting):
-        setting = setting if either_order else Setting()
+        setting = setting if either_order else Setting(substeps=None)
         values, (local,) = decode(loss.space, point)
         own = equations.coefficients(values), offsets_from(equations, local)
         start = opening_carry(equations, signals, steps.target[0])

@@ -15,11 +15,12 @@ from jaxtyping import Array, ArrayLike
 from jaxfit._compile import compiled
 from jaxfit.analysis.at_fit import require_current_clamp
 from jaxfit.errors import InputError
-from jaxfit.models.equations import Equations, State, value_vector
+from jaxfit.models.equations import Equations, value_vector
 from jaxfit.recordings import find_spikes
 from jaxfit.results.result import Result
 from jaxfit.simulation.free_run import step_count
 from jaxfit.simulation.inputs import injected_currents
+from jaxfit.simulation.packing import unpack
 from jaxfit.simulation.rollout import ExponentialSteps, rollout
 
 _POINTS, _STEP, _MOST_STEPS = 200, 0.05, 20_000
@@ -48,9 +49,14 @@ def observability(
     """Along the fitted sweep with most spikes, with the parameters known.
 
     Args:
+        result: A current-clamp fit.
         delay: Between the embedded voltages, in ms.
         dimension: How many there are; by default 2L + 1 for L state variables.
         noise: In each of them, in mV.
+
+    Returns:
+        At each `time` (ms): the `voltage` (mV), the `rank` of the delay map, and how `hidden` each
+        state variable is, from 0 to 1.
     """
     require_current_clamp(result, "Observability")
     equations = Equations(result.model, result.recordings[0].current_unit)
@@ -110,11 +116,9 @@ def _delay_jacobians(
     dt: float,
 ) -> Array:
     seen = equations.observation([signal])[0]
-    distinct = list(dict.fromkeys(equations.gate_names))
-    lanes = len(seen) + np.array([distinct.index(name) for name in equations.gate_names], int)
 
     def delayed(flat: Array, currents: Array) -> Array:
-        start = State(flat[: len(seen)], flat[lanes])
+        start = unpack(equations, flat)
         injected = currents.reshape(-1, currents.shape[-1])
         end, states = rollout(ExponentialSteps(0), equations, values, start, injected, dt)
         return jnp.append(states.core[:: currents.shape[1]] @ seen, end.core @ seen)

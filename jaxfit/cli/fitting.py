@@ -34,6 +34,11 @@ class FitOptions:
     fix: Annotated[list[str] | None, _option("NAME=VALUE", "Hold a parameter.")] = None
     bounds: Annotated[list[str] | None, _option("NAME=LOW:HIGH", "Change bounds.")] = None
     electrode: Annotated[Path | None, _option("FILE", "A calibration recording.")] = None
+    solver: Annotated[str | None, _option("NAME", "A diffrax solver: tsit5, kvaerno5, ...")] = None
+    tolerance: Annotated[float | None, _option("ERROR", "Of that solver; 0 fixes its steps.")] = (
+        None
+    )
+    optimizer: Annotated[str | None, _option("NAME", "gauss-newton, adam or lbfgs.")] = None
     option: Annotated[list[str] | None, _option("NAME=VALUE", "An option of the method.")] = None
 
     def keywords(self, reading: ReadOptions) -> dict[str, Any]:
@@ -47,8 +52,10 @@ class FitOptions:
             "bounds": {name: _bounds(name, text) for name, text in _pairs(self.bounds, "--bounds")},
             "electrode": self.electrode and _for_calibration(reading).load(self.electrode),
         }
+        route = {"solver": self.solver, "tolerance": self.tolerance, "optimizer": self.optimizer}
+        keywords |= {name: given for name, given in route.items() if given is not None}
         for name, text in _pairs(self.option, "--option", split=False):
-            if name in (*keywords, "model", "recordings", "on_progress"):
+            if name in (*keywords, *route, "model", "recordings", "on_progress"):
                 raise InputError(f"{name} is not an option of the method; set it with --{name}.")
             keywords[name.replace("-", "_")] = _literal(text)
         return keywords

@@ -8,18 +8,23 @@ from typing import Any
 
 import jax
 
+from jaxfit._batching import device_memory, map_members, prefers_batches
 from jaxfit.ensembles.member import Member
-from jaxfit.ensembles.refit import Refitter, can_refit
+from jaxfit.ensembles.refit import Refitter, can_refit, shoots
 from jaxfit.ensembles.variations import Variation
 from jaxfit.ensembles.workers import stop_if_abandoned
+from jaxfit.errors import InputError
 from jaxfit.fitting.fit import fit
+from jaxfit.losses.problem import Problem
+from jaxfit.losses.shooting.loss import Loss
 from jaxfit.results.result import Result
 
 # These are already part of the base fit's model, or are the member's own.
 _SETTLED = ("start", "seed", "free", "fix", "bounds", "electrode")
 _preparing = threading.Lock()
-# A batch that spans several devices has them all to itself.
-_devices = threading.Lock()
+# A batch is saved only when its slowest member ends, and whole fits hold more on the host.
+_MOST_REFITS, _MOST_FITS = 256, 64
+_MEMORY_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,30 +37,51 @@ class Plan:
 
 
 def batch_size_for(plan: Plan, asked: int | None) -> int:
-    """Only refits from the base fit run in step with one another."""
-    refitter = _refitter(plan)
-    if refitter is None:
+    """As many members as fit in the devices' memory, unless one on each core is faster."""
+    if not shoots(plan.base) or not (asked or prefers_batches()):
         return 1
-    return min(plan.variation.count, asked or refitter.batch_size())
+    if asked:
+        return min(plan.variation.count, asked)
+    if refitter := _refitter(plan):
+        loss, most = refitter.typical, _MOST_REFITS
+    else:
+        problem = Problem(plan.base.model, plan.base.recordings)
+        loss, most = problem.loss(problem.whole()), _MOST_FITS
+    each = min(most, members_that_fit(loss, device_memory()))
+    return min(plan.variation.count, each * jax.local_device_count())
+
+
+def members_that_fit(loss: Loss, memory: float) -> int:
+    """How many members one device with `memory` bytes should take."""
+    return max(1, int(_MEMORY_SHARE * memory // loss.arrays.bytes_needed))
 
 
 def fit_members(plan: Plan, indices: Sequence[int]) -> list[Member]:
     with _preparing:
         refitter = _refitter(plan)
-    if refitter is None:
-        return [_fit_alone(plan, index) for index in indices]
-    if plan.batch_size == 1 or jax.local_device_count() == 1:
-        return refitter.run(indices, plan.batch_size, stop_if_abandoned)
-    with _devices:
-        return refitter.run(indices, plan.batch_size, stop_if_abandoned)
+
+    def member(index: int) -> Member:
+        try:
+            if refitter is None:
+                return _whole_fit(plan, index)
+            return refitter.member(index, stop_if_abandoned)
+        except InputError as error:
+            return Member.failed(index, error)
+
+    if plan.batch_size == 1:
+        return list(map(member, indices))
+    return map_members(member, indices, plan.batch_size, stop_if_abandoned)
 
 
 @functools.lru_cache(maxsize=1)
 def _refitter(plan: Plan) -> Refitter | None:
-    return Refitter(plan.base, plan.variation) if can_refit(plan.base, plan.variation) else None
+    # A refit takes the default steps and optimizer.
+    usual = plan.keywords.keys().isdisjoint(("solver", "optimizer"))
+    quick = usual and can_refit(plan.base, plan.variation)
+    return Refitter(plan.base, plan.variation) if quick else None
 
 
-def _fit_alone(plan: Plan, index: int) -> Member:
+def _whole_fit(plan: Plan, index: int) -> Member:
     """The whole method, whose course depends on what it finds."""
     devices = jax.local_devices()
     with jax.default_device(devices[index % len(devices)]):

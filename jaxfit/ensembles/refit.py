@@ -1,29 +1,25 @@
-"""Least-squares refits that begin at the base fit, many at a time."""
+"""Least-squares refits that begin at the base fit."""
 
 import math
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 
 from jaxfit.analysis.at_fit import follows, point_with_states, state_in
-from jaxfit.analysis.uncertainty import uncertainty
 from jaxfit.ensembles.member import Member
+from jaxfit.ensembles.member_errors import standard_errors
 from jaxfit.ensembles.variations import Variation
-from jaxfit.errors import InputError
+from jaxfit.fitting.registry import SHOOTING_METHODS
 from jaxfit.fitting.settling import barrier_weights
 from jaxfit.losses.grids.sampling import Trace, adaptive, every_sample
 from jaxfit.losses.problem import LONGEST_STEP, Problem, trace_of
-from jaxfit.losses.shooting import batched
 from jaxfit.losses.shooting.loss import Loss
 from jaxfit.losses.shooting.trajectory import Setting
-from jaxfit.methods.published.shooting import FINAL_BARRIER
-from jaxfit.optimize.loop import Descent
+from jaxfit.methods.free_run import FINAL_BARRIER
+from jaxfit.optimize.loop import Descent, minimize
 from jaxfit.optimize.space import decode
 from jaxfit.results.result import Result
 
-# The methods that end in least squares on the free run.
-_LEAST_SQUARES = ("auto", "rpda", "shooting", "multiple-shooting")
 # In mV. Above this error a coarse mesh has nearly the same minimum, at a sixth of the cost.
 _COARSE_SUFFICES = 0.05
 _COARSE_STEPS, _STEPS = 150, 100
@@ -32,10 +28,14 @@ _CHI_SQUARE = 0.2
 
 
 def can_refit(base: Result, variation: Variation) -> bool:
-    if variation.kind == "starts" or base.method not in _LEAST_SQUARES:
+    if variation.kind == "starts" or not shoots(base):
         return False
-    current_clamp = base.recordings[0].clamp == "current"
-    return current_clamp and follows(Problem(base.model, base.recordings).traces, base.rmse**2)
+    return follows(Problem(base.model, base.recordings).traces, base.rmse**2)
+
+
+def shoots(base: Result) -> bool:
+    """Whether the fit's method descends shooting losses, which a batch can stack."""
+    return base.method in SHOOTING_METHODS and base.recordings[0].clamp == "current"
 
 
 class Refitter:
@@ -50,37 +50,27 @@ class Refitter:
             for trace, span in zip(self.problem.traces, spans, strict=True)
         ]
         self.typical = self._loss(traces, coarse=False)
-        self.pages = batched.page_count(max(len(one.dt) for one in self.typical.segments))
         # Model error leaves a correlated residual, which is worth fewer independent samples.
         error_share = base.rmse**2 / (base.rmse**2 + variation.noise**2 + 1e-300)
         correlation = 1 + error_share * ((base.details.get("correlation_samples") or 1.0) - 1)
         self.tolerance = min(2e-3, _CHI_SQUARE * correlation / self.typical.total_weight)
 
-    def batch_size(self) -> int:
-        return batched.suggested_batch_size(self.problem.equations, self._goal(self.typical, 1))
-
-    def run(self, indices: Sequence[int], size: int, on_step: Callable[[], None]) -> list[Member]:
-        failed, traces = [], {}
-        for index in indices:
-            try:
-                traces[index] = self._traces(index)
-            except InputError as error:
-                failed.append(Member.failed(index, error))
-        if not traces:
-            return failed
+    def member(self, index: int, check: Callable[[], None]) -> Member:
+        """`check` is called at every step, and may raise."""
+        traces, point = self._traces(index), None
         roams = self.variation.kind == "windows" and self.base.rmse > _COARSE_SUFFICES
-        points: list[np.ndarray] = []
         for coarse in (True, False) if roams else (False,):
-            # Work on single members stays on the host, where a lone trajectory is quickest.
-            with jax.default_device(jax.local_devices(backend="cpu")[0]):
-                losses = [self._loss(own, coarse) for own in traces.values()]
-                points = points or list(map(self._start, traces, losses))
-                goals = [self._goal(loss, _COARSE_STEPS if coarse else _STEPS) for loss in losses]
-            system = self.problem.equations, self.problem.signals
-            found = batched.minimize_all(*system, goals, points, size, on_step)
-            points = [descent.point for descent in found]
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            return failed + list(map(self._member, traces, traces.values(), losses, found))
+            loss = self._loss(traces, coarse)
+            best = minimize(
+                loss,
+                self._start(index, loss) if point is None else point,
+                steps=_COARSE_STEPS if coarse else _STEPS,
+                tolerance=self.tolerance,
+                barrier=barrier_weights(loss, FINAL_BARRIER),
+                on_step=lambda _: check(),
+            )
+            point = best.point
+        return self._member(index, traces, loss, best)
 
     def _traces(self, index: int) -> list[Trace]:
         return [
@@ -94,10 +84,6 @@ class Refitter:
             return self.problem.loss([adaptive(trace, LONGEST_STEP, 0.2) for trace in traces])
         segments = [every_sample(trace, LONGEST_STEP) for trace in traces]
         return self.problem.loss(segments, setting=Setting(substeps=1))
-
-    def _goal(self, loss: Loss, steps: int) -> batched.Goal:
-        barrier = barrier_weights(loss, FINAL_BARRIER)
-        return batched.goal_of(loss, barrier, self.tolerance, steps, self.pages)
 
     def _start(self, index: int, loss: Loss) -> np.ndarray:
         states = [
@@ -113,7 +99,7 @@ class Refitter:
         if not follows(traces, best.cost):
             message = "The free run does not follow the data."
         values = np.asarray(decode(loss.space, best.point)[0]).tolist()
-        errors = np.sqrt(np.diag(uncertainty(loss, best.point).covariance)).tolist()
+        errors = standard_errors(loss, best.point).tolist()
         return Member(
             index,
             "not_converged" if message else "converged",

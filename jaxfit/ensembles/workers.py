@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -16,7 +17,8 @@ Job = TypeVar("Job")
 _CONNECT_SECONDS = 10
 # Jobs that wait at the scheduler, beyond those that its workers can run.
 _QUEUED = 256
-_thread = threading.local()
+# A context variable, so that the members of a batch inherit it.
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 class _Abandoned(BaseException):
@@ -25,7 +27,7 @@ class _Abandoned(BaseException):
 
 def stop_if_abandoned(*_: object) -> None:
     """Jobs call this now and then, so that Ctrl-C need not wait for them."""
-    abandoned = getattr(_thread, "abandoned", None)
+    abandoned = _abandoned.get()
     if abandoned is not None and abandoned.is_set():
         raise _Abandoned
 
@@ -37,7 +39,7 @@ class Workers:
         self._abandoned = threading.Event()
         self._threads = max(core_count(), jax.local_device_count())
         self._pool: Any = ThreadPoolExecutor(
-            self._threads, initializer=setattr, initargs=(_thread, "abandoned", self._abandoned)
+            self._threads, initializer=_abandoned.set, initargs=(self._abandoned,)
         )
 
     def run(

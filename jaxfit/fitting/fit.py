@@ -1,5 +1,6 @@
 """`fit`: from recordings and a model to a `Result`, by any method."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -12,11 +13,18 @@ from jaxfit.fitting.conclude import conclude
 from jaxfit.fitting.monitor import Monitor, Progress
 from jaxfit.fitting.prepare import ModelSource, configured, load_model, started
 from jaxfit.fitting.provenance import provenance
-from jaxfit.fitting.registry import checked_options, find_method
+from jaxfit.fitting.registry import check_route, checked_options, find_method
 from jaxfit.fitting.task import Estimate, Task
 from jaxfit.losses.problem import Recordings, as_tuple
+from jaxfit.optimize.first_order import chosen_optimizer
 from jaxfit.recordings import Recording
 from jaxfit.results.result import Result
+from jaxfit.simulation.rollout import chosen_stepper
+
+_OWN_ROUTE = (
+    "The model only approximates this cell, so auto took the phase-locked loss, which has its own "
+    "solver and optimizer. Choose --method rpda, shooting or multiple-shooting to use yours."
+)
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -39,21 +47,38 @@ def fit(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     electrode: Recording | None = None,
     temperature: float | None = None,
+    solver: Any = None,
+    tolerance: float | None = None,
+    optimizer: Any = None,
     on_progress: Callable[[Progress], None] | None = None,
     **options: Any,
 ) -> Result:
     """Fit one set of parameters to every sweep of the recordings.
 
     Args:
+        recordings: One recording of a cell, or a list of them.
         model: A `Neuron`, a built-in name, a TOML file, a `Result` or its folder.
+        method: See docs/methods.md.
         start: "mid" or "random" within the bounds, "model" for the model's own values, or
             anything that `model` accepts, to take the values from that.
+        seed: Of every random choice.
         free: Fit only the parameters that match these names or globs.
-        fix: Hold these parameters at these values.
+        fix: Hold these parameters at these values, each in its own unit.
         bounds: New (low, high) bounds; a parameter given bounds is free.
         electrode: A subthreshold recording from which to calibrate the electrode.
         temperature: That of the recordings, in degrees Celsius, in place of the model's own.
-        options: Those of the method; see docs/methods.md.
+        solver: A diffrax solver or its name, in place of the exponential steps; see
+            docs/solvers-and-optimizers.md.
+        tolerance: The relative and absolute error to which that solver adapts its steps; 1e-7 if
+            it can adapt. With 0 its steps are fixed.
+        optimizer: Any optax optimizer, or "adam" or "lbfgs", in place of "gauss-newton".
+        on_progress: Called with the `stage`, the steps `done` of its `total`, and the RMS
+            `residual`.
+        options: Those of the method.
+
+    Returns:
+        The fitted model with its standard errors, status and scores. A fit that does not converge
+        is returned too.
     """
     began = time.perf_counter()
     recordings = as_tuple(recordings)
@@ -61,6 +86,12 @@ def fit(
         raise InputError(f"The seed is {seed!r}; give a whole number, 0 or more.")
     estimator = find_method(method, recordings[0].clamp)
     options = checked_options(estimator, options)
+    stepper = chosen_stepper(solver, tolerance)
+    # By name, Gauss-Newton is the default, whose settings each stage chooses for itself.
+    by_default = optimizer is None or str(optimizer).lower() == "gauss-newton"
+    descent = None if by_default else chosen_optimizer(optimizer)
+    check_route(method, recordings[0].clamp, solver=stepper, optimizer=descent)
+    route = {"solver": solver, "tolerance": tolerance, "optimizer": optimizer}
     free = free if free is None or isinstance(free, str) else list(free)
     neuron = load_model(model, recordings, temperature=temperature)
     neuron = configured(neuron, free, fix, bounds, electrode)
@@ -69,7 +100,7 @@ def fit(
         raise InputError("No parameter is free. Give some bounds, or name them with --free.")
     random = np.random.default_rng(seed)
     neuron, informed = started(neuron, start, random)
-    task = Task(neuron, recordings, informed, random, Monitor(on_progress))
+    task = Task(neuron, recordings, informed, random, Monitor(on_progress), stepper, descent)
 
     def finish(estimate: Estimate, interrupted: bool) -> Result:
         settings = {
@@ -78,9 +109,12 @@ def fit(
             "fix": fix,
             "bounds": bounds,
             "electrode": electrode and electrode.source,
+            **{name: given for name, given in route.items() if given is not None},
             **options,
         }
         origin = provenance(recordings, seed, settings, time.perf_counter() - began)
+        if (stepper or descent) and estimate.details.get("route") == "predictive":
+            estimate = dataclasses.replace(estimate, warnings=(*estimate.warnings, _OWN_ROUTE))
         return conclude(task, estimate, method, origin, interrupted)
 
     estimate = None

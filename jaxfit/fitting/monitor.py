@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfit.fitting.settling import settle
-from jaxfit.losses.shooting.loss import Loss
+from jaxfit.losses.base import ModelLoss
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.loop import Descent
 
@@ -58,14 +58,14 @@ class Monitor:
     def best_model(self) -> Neuron | None:
         return None if self._best is None else self._best()
 
-    def settle(self, loss: Loss, point: np.ndarray, barrier: float, **options: Any) -> Descent:
+    def settle(self, loss: ModelLoss, point: np.ndarray, barrier: float, **options: Any) -> Descent:
         """`settle` within a stage, from any thread."""
         return settle(loss, point, barrier, on_step=lambda _: self.stopped.is_set(), **options)
 
     def descend(
         self,
         name: str,
-        loss: Loss,
+        loss: ModelLoss,
         point: np.ndarray,
         barrier: float,
         negligible: float = 0.0,

@@ -30,6 +30,18 @@ METHODS = {
         "evolution": "methods.voltage_clamp.evolution:evolution",
     },
 }
+# For current clamp, these end in least squares on the free run, by any solver and optimizer.
+SHOOTING_METHODS = ("auto", "shooting", "rpda", "multiple-shooting")
+
+
+def check_route(name: str, clamp: str, **choices: Any) -> None:
+    """Refuse a solver or an optimizer that the method would ignore."""
+    for choice, given in choices.items():
+        if given is not None and not (clamp == "current" and name in SHOOTING_METHODS):
+            raise InputError(
+                f"The method {name!r} for {clamp} clamp has its own {choice}. Drop --{choice}, "
+                f"or fit a current clamp with one of: {', '.join(SHOOTING_METHODS)}."
+            )
 
 
 def find_method(name: str, clamp: str) -> Callable[..., Any]:

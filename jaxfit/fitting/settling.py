@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfit.losses.base import ModelLoss
 from jaxfit.losses.shooting.loss import Loss
 from jaxfit.optimize.gauss_newton import gauss_newton
 from jaxfit.optimize.loop import Descent, minimize
@@ -15,15 +16,19 @@ _STATE_BARRIER = 10.0
 _LIGHT_BARRIER = 5e-4
 
 
-def settle(loss: Loss, point: np.ndarray, barrier: float, **options: Any) -> Descent:
+def settle(
+    loss: ModelLoss, point: np.ndarray, barrier: float, optimizer: Any = None, **options: Any
+) -> Descent:
     """`minimize`, from a point that may belong to another loss, under a barrier of total weight.
 
     Gates that follow the settled state keep a search on course. Near an exact fit they only bend
     its valleys, so under a light barrier the gates' own values are the unknowns.
     """
+    if not isinstance(loss, Loss):
+        return minimize(loss, point, optimizer, barrier=barrier / max(len(point), 30), **options)
     point, weights = point_for(loss, point), barrier_weights(loss, barrier)
-    if barrier > _LIGHT_BARRIER or not isinstance(loss, Loss):
-        return minimize(loss, point, barrier=weights, **options)
+    if barrier > _LIGHT_BARRIER:
+        return minimize(loss, point, optimizer, barrier=weights, **options)
     n_free, n_core = len(loss.names), len(loss.equations.core_names)
 
     def gates_of(point: np.ndarray) -> np.ndarray:
@@ -39,7 +44,7 @@ def settle(loss: Loss, point: np.ndarray, barrier: float, **options: Any) -> Des
     shut = np.clip(np.minimum(gates, settled(point)), 1e-4, 0.25)
     gates_of(stiffness)[:] = np.where(_powers(loss) > 1, (0.25 / shut) ** 2, 1.0)
     gates_of(point)[:] = (1 + gates) / 2
-    optimizer = gauss_newton(stiffness=stiffness)
+    optimizer = gauss_newton(stiffness=stiffness) if optimizer is None else optimizer
     best = minimize(
         loss.with_setting(settled_share=0.0), point, optimizer, barrier=weights, **options
     )

@@ -10,14 +10,20 @@ import numpy as np
 from jaxfit.analysis.uncertainty import uncertainty
 from jaxfit.fitting.holdout import Holdout, hold_out
 from jaxfit.fitting.monitor import Monitor
+from jaxfit.losses.base import ModelLoss
 from jaxfit.losses.problem import Problem
 from jaxfit.losses.shooting.loss import Loss
+from jaxfit.losses.shooting.trajectory import Setting
 from jaxfit.models.equations import State
 from jaxfit.models.neuron import Neuron
+from jaxfit.optimize.gauss_newton import GaussNewton
+from jaxfit.optimize.loop import Descent
 from jaxfit.recordings import Recording, find_spikes
 from jaxfit.recordings.features import USUAL_SPIKE, SpikeShape, spike_shape
 from jaxfit.recordings.spikes import noise_level
 from jaxfit.simulation.predict import NamedState, state_names
+
+_FIRST_ORDER_STEPS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,36 @@ class Task:
     informed: bool
     random: np.random.Generator
     monitor: Monitor
+    # The user's choices: steps of a diffrax solver, and an optax optimizer. None is the default.
+    solver: Any = None
+    optimizer: Any = None
+
+    @property
+    def accurate(self) -> Setting:
+        """Fourth-order steps, or those of the user's solver."""
+        return Setting(substeps=1, solver=self.solver)
+
+    @property
+    def first_order(self) -> bool:
+        return not (self.optimizer is None or isinstance(self.optimizer, GaussNewton))
+
+    def allowance(self, steps: int) -> int:
+        """The steps that the user's optimizer may take for so many of Gauss-Newton."""
+        return steps * _FIRST_ORDER_STEPS if self.first_order else steps
+
+    def descend(
+        self,
+        name: str,
+        loss: ModelLoss,
+        point: np.ndarray,
+        barrier: float,
+        steps: int,
+        tolerance: float,
+        negligible: float = 0.0,
+    ) -> Descent:
+        """A stage of the fit, by the user's optimizer."""
+        rule = {"optimizer": self.optimizer, "steps": self.allowance(steps), "tolerance": tolerance}
+        return self.monitor.descend(name, loss, point, barrier, negligible, **rule)
 
     @functools.cached_property
     def problem(self) -> Problem:

@@ -1,6 +1,7 @@
 """A model and the recordings that it should explain, from which losses are built."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ MAX_SAMPLES = 10_000_000
 MAX_SWEEPS = 100
 _FEWEST_SAMPLES = 20
 # In ms: the longest step on a mesh of every sample.
-LONGEST_STEP = 0.025
+LONGEST_STEP, _LONGEST_ADAPTED = 0.025, 1.0
 # A 1 uM miss in calcium costs as much as this many mV.
 _MV_PER_MICROMOLAR = 10.0
 
@@ -46,7 +47,7 @@ class Problem:
         drift: float = 0.0,
     ) -> Loss:
         """A loss on these segments; with no `pulls`, each runs freely from its initial state."""
-        smoothing, outlier_scale, substeps, settled_share = setting or Setting()
+        smoothing, scale, substeps, share, solver = setting or Setting()
         return Loss(
             self.model,
             self.equations,
@@ -54,12 +55,17 @@ class Problem:
             self.space._replace(reach=np.append(self.space.reach[:-1], drift)),
             tuple(segments),
             [0.0] * len(segments) if pulls is None else pulls,
-            Setting(float(smoothing), float(outlier_scale), int(substeps), float(settled_share)),
+            Setting(float(smoothing), float(scale), int(substeps), float(share), solver),
         )
 
-    def whole(self) -> list[Segment]:
+    def whole(self, solver: Any = None) -> list[Segment]:
         """Each sweep as one segment that visits every sample."""
-        return [every_sample(trace, LONGEST_STEP) for trace in self.traces]
+        return [every_sample(trace, longest_step(solver)) for trace in self.traces]
+
+
+def longest_step(solver: Any) -> float:
+    """In ms. A solver that adapts its own steps needs no others between the samples."""
+    return LONGEST_STEP if solver is None or solver.tolerance is None else _LONGEST_ADAPTED
 
 
 def as_tuple(recordings: Recordings) -> tuple[Recording, ...]:

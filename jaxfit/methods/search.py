@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxfit._parallel import parallel_map
+from jaxfit._batching import map_members
 from jaxfit.fitting.task import Task
 from jaxfit.losses.grids.sampling import adaptive
 from jaxfit.losses.shooting.loss import Loss
@@ -92,7 +92,7 @@ def _clamped_loss(task: Task) -> tuple[Loss, int]:
 
 def _from_starts(task: Task, loss: Loss, first: np.ndarray, count: int) -> list[Descent]:
     starts = [first, *task.random.uniform(0.05, 0.95, (count - 1, len(loss.names)))]
-    return parallel_map(lambda start: _descend(task, loss, start, _BARRIERS), starts)
+    return map_members(lambda start: _descend(task, loss, start, _BARRIERS), starts)
 
 
 def redraw_channels(
@@ -125,7 +125,7 @@ def redraw_channels(
                 continue
             start[redrawn] = task.random.uniform(0.1, 0.9, len(redrawn))
             starts.append(start)
-        found = min(parallel_map(refit, starts), key=lambda descent: descent.value)
+        found = min(map_members(refit, starts), key=lambda descent: descent.value)
         count, misses = count + 2, misses + 2
         if found.value < best.value - gain:
             best, misses = found, 0

@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike
 
 # A step covers at most this share of the distance to a bound.
 _TOWARDS_BOUND = 0.9
+# A descent has stalled when this many improvements together gain less than as many tolerances.
+_WINDOW = 5
 
 
 class Daring(NamedTuple):
@@ -32,6 +34,21 @@ class GaussNewtonState(NamedTuple):
     # Corrections made since that step, and the value before the last of them.
     corrections: Array
     last_value: Array
+    # The last few best values, oldest first.
+    record: Array
+    # The settings are data, so that all descents share one compiled update, and can be stacked.
+    max_step: Array
+    stiffness: Array
+    daring: Daring
+
+    def verdict(self, tolerance: Any) -> tuple[Array, Array]:
+        """Whether the descent has converged, and whether it cannot go on.
+
+        Rejected steps shrink the promise too, so this also ends a descent that cannot move.
+        """
+        stalled = self.record[0] - self.record[-1] < _WINDOW * tolerance
+        usable = jnp.isfinite(self.value)
+        return usable & (stalled | (self.promise < tolerance / 100)), ~usable
 
 
 class GaussNewton(optax.GradientTransformationExtraArgs):
@@ -48,7 +65,15 @@ def gauss_newton(
 
     Neuron models have long curved valleys, where a good step along the floor lands on the wall.
     So a step that did not help is first corrected from where it landed, and only then undone and
-    tried again with more damping. `stiffness` multiplies the damping of each coordinate.
+    tried again with more damping.
+
+    Args:
+        damping: What is at first added to the curvature's diagonal.
+        max_step: The most that a step moves any coordinate, as a share of its range.
+        stiffness: Multiplies the damping: one factor for all coordinates, or one each.
+
+    Returns:
+        An optax transformation, for `minimize` or `fit`.
     """
     return levenberg_marquardt(damping, max_step, stiffness, Daring())
 
@@ -57,38 +82,37 @@ def levenberg_marquardt(
     damping: float, max_step: float, stiffness: ArrayLike, daring: Daring
 ) -> GaussNewton:
     def init(point: Any) -> GaussNewtonState:
-        return _initial_state(point, damping)
+        size, never = len(point), np.float64(np.inf)
+        fields: dict[str, Any] = {
+            "value": never,
+            "gradient": np.zeros(size),
+            "curvature": np.zeros((size, size)),
+            "damping": np.float64(damping),
+            "growth": np.float64(2),
+            "promise": never,
+            "corrections": np.int64(0),
+            "last_value": never,
+            "record": np.full(_WINDOW + 1, never),
+            "max_step": np.float64(max_step),
+            "stiffness": stiffness * np.ones(size),
+            "daring": jax.tree.map(np.float64, daring),
+        }
+        return GaussNewtonState(point, **fields)
 
-    def update(
-        gradient: Any, state: Any, point: Any = None, *, value: Any, curvature: Any, **_: Any
-    ) -> tuple[Array, GaussNewtonState]:
-        # One shape, whatever was given, so that the update is compiled once.
-        each = stiffness * np.ones(np.shape(point))
-        return _update(state, point, value, gradient, curvature, max_step, each, daring)
-
-    return GaussNewton(init, update)
+    return GaussNewton(init, _update)
 
 
-@jax.jit
-def _initial_state(point: Array, damping: float) -> GaussNewtonState:
-    value, start, growth, promise = jnp.array([jnp.inf, damping, 2.0, jnp.inf])
-    zero = jnp.zeros_like(point)
-    return GaussNewtonState(
-        point, value, zero, jnp.diag(zero), start, growth, promise, jnp.zeros((), int), value
-    )
-
-
-@jax.jit
 def _update(
-    state: GaussNewtonState,
-    point: Array,
-    value: Array,
-    gradient: Array,
-    curvature: Array,
-    max_step: float,
-    stiffness: ArrayLike,
-    daring: Daring,
+    gradient: Any, state: Any, point: Any = None, *, value: Any, curvature: Any, **_: Any
 ) -> tuple[Array, GaussNewtonState]:
+    return _next_step(state, point, value, gradient, curvature)
+
+
+@jax.jit
+def _next_step(
+    state: GaussNewtonState, point: Array, value: Array, gradient: Array, curvature: Array
+) -> tuple[Array, GaussNewtonState]:
+    max_step, stiffness, daring = state.max_step, state.stiffness, state.daring
     usable = jnp.isfinite(value + gradient.sum() + curvature.sum())
     better = usable & (value < state.value)
     # Correct again only if the last correction closed most of the gap.
@@ -109,23 +133,31 @@ def _update(
 
     origin, _, slope, bend = choose(better | correct)
     ridge = damping * (1 + 9 * correct) * stiffness * jnp.eye(len(point))
-    step = _bounded_step(origin, slope, bend + ridge)
+    step = bounded_step(origin, slope, bend + ridge)
     longest = jnp.max(jnp.abs(step))
     # A step that had to be shortened would otherwise be proposed again after a rejection.
     damping *= jnp.where(correct, 1.0, jnp.clip(longest / max_step, 1, 3))
     step *= jnp.minimum(1, max_step / jnp.maximum(longest, 1e-300))
     promise = jnp.maximum(jnp.abs(step @ (slope + bend @ step / 2)), 1e-300)
-    return origin + step - point, GaussNewtonState(
-        *choose(better),  # type: ignore[misc]
-        damping=damping,
-        growth=jnp.select([better, correct], [3.0, state.growth], 2 * state.growth),
-        promise=jnp.where(correct, state.promise, promise),
-        corrections=jnp.where(correct, state.corrections + 1, 0),
-        last_value=value,
+    best = choose(better)
+    return (
+        origin + step - point,
+        state._replace(
+            point=best[0],
+            value=best[1],
+            gradient=best[2],
+            curvature=best[3],
+            damping=damping,
+            growth=jnp.select([better, correct], [3.0, state.growth], 2 * state.growth),
+            promise=jnp.where(correct, state.promise, promise),
+            corrections=jnp.where(correct, state.corrections + 1, 0),
+            last_value=value,
+            record=jnp.where(better, jnp.append(state.record[1:], value), state.record),
+        ),
     )
 
 
-def _bounded_step(point: Array, gradient: Array, matrix: Array) -> Array:
+def bounded_step(point: Array, gradient: Array, matrix: Array) -> Array:
     """Solve, pin the coordinates that would cross a bound, and solve again for the others."""
     low, high = -_TOWARDS_BOUND * point, _TOWARDS_BOUND * (1 - point)
 

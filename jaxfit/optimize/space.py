@@ -53,6 +53,12 @@ class Space(NamedTuple):
         free[self.log] = np.log(np.maximum(free[self.log], 1e-300))
         return (free - self.low) / self.span
 
+    def free_values(self, point: ArrayLike) -> np.ndarray:
+        """The inverse of `locate`. It works on the host, so that nothing is compiled for it."""
+        values = self.low + self.span * np.clip(np.asarray(point)[: len(self.free)], 0, 1)
+        values[self.log] = np.exp(values[self.log])
+        return values
+
     def centre(self, segments: int) -> np.ndarray:
         return np.full(len(self.free) + segments * len(self.reach), 0.5)
 
@@ -68,3 +74,11 @@ def decode(
     free = jnp.where(space.log, jnp.exp(jnp.where(space.log, scaled, 0.0)), scaled)
     local = space.reach * (2 * point[len(space.free) :].reshape(-1, len(space.reach)) - 1)
     return jnp.asarray(space.values).at[space.free].set(free), tuple(local)
+
+
+@jax.jit
+def values_and_slopes(space: Space, point: ArrayLike) -> tuple[Array, Array]:
+    """Every parameter's value, and its derivative by the free ones' places in the unit box."""
+    values, _ = decode(space, point)
+    slopes = space.span * jnp.where(space.log, values[space.free], 1.0)
+    return values, (jnp.arange(len(values))[:, None] == space.free) * slopes

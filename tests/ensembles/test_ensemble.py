@@ -166,3 +166,10 @@ def test_windows_fill_the_sweep_and_stay_inside_it(clean, length, stride):
     assert last.start == pytest.approx((variation.count - 1) * variation.stride)
     assert len(last) in (length, length + 1)
     assert last.end + variation.stride > 100
+
+
+def test_whole_fits_of_a_spiking_cell_do_not_depend_on_batching(hh_twin):
+    given = {"starts": 2, "free": "*.g", "method": "shooting"}
+    singly, batched = (ensemble(hh_twin[1], "hh", batch_size=size, **given) for size in (1, 2))
+    assert len(singly.converged) == 2
+    assert batched.values == pytest.approx(singly.values, rel=1e-6)

@@ -7,33 +7,40 @@ import sys
 import time
 
 import jax
+import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import jaxfit
+from jaxfit._batching import map_members, vectorized
 from jaxfit.ensembles import workers
 from jaxfit.ensembles.collection import load_ensemble
+from jaxfit.ensembles.member_errors import sample_steps, variances
+from jaxfit.ensembles.plan import members_that_fit
 from jaxfit.ensembles.refit import Refitter
 from jaxfit.ensembles.run import ensemble
-from jaxfit.losses.shooting import batched
+from jaxfit.optimize.loop import walk_from, whole_step
 
 LOOPBACK = "127.0.0.1"
 ON_TWO_DEVICES = """
 import sys, jax, jaxfit
-from jaxfit.ensembles.run import ensemble
-from jaxfit.losses.shooting import batched
+from jaxfit import _batching
 
-real, used = batched.batch_step, set()
+real, used = _batching.vectorized, set()
 
-def watched(*system):
-    def step(goal, walk):
-        walk = real(*system)(goal, walk)
-        used.update((s.device.id, len(s.data)) for s in walk.trial.addressable_shards)
-        return walk
-    return step
+def watched(*key):
+    def call(*stacks):
+        answers = real(*key)(*stacks)
+        shards = jax.tree.leaves(answers)[0].addressable_shards
+        used.update((key[0].__name__, one.device.id, len(one.data)) for one in shards)
+        return answers
+    return call
 
-batched.batch_step = watched
-ensemble(jaxfit.read(sys.argv[1]), sys.argv[2], noise=0.3, draws=5, out=sys.argv[3])
-print(sorted(used))
+_batching.vectorized = watched
+recording, model, out = jaxfit.read(sys.argv[1]), *sys.argv[2:]
+jaxfit.ensemble(recording, model, noise=0.3, draws=5, out=out + "/draws")
+jaxfit.ensemble(recording, model, starts=64, method="shooting", out=out + "/starts")
+print(*sorted(used), sep="\\n")
 """
 
 
@@ -52,37 +59,69 @@ def test_a_killed_run_resumes_without_redoing_members(draws, files, compile_cach
     assert resumed.values == pytest.approx(draws.values, rel=1e-6)
 
 
-def test_two_devices_share_a_batch_and_agree_with_one(draws, files, compile_cache, tmp_path):
+def test_two_devices_share_batches_and_agree_with_members_run_singly(
+    draws, cell, clean, files, compile_cache, tmp_path
+):
     environment = compile_cache | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", ON_TWO_DEVICES, *files, tmp_path]
     run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    assert run.stdout.strip() == "[(0, 3), (1, 3)]", run.stderr
-    assert load_ensemble(tmp_path).values == pytest.approx(draws.values[:5], rel=1e-6)
+    assert run.returncode == 0, run.stderr
+    # The base fit's four starts, the five draws with their errors, and the 64 whole fits.
+    shares = (("whole_step", 2), ("whole_step", 3), ("variances", 3), ("whole_step", 32))
+    expected = {str((call, device, lanes)) for call, lanes in shares for device in (0, 1)}
+    assert expected <= set(run.stdout.splitlines())
+    batched = load_ensemble(tmp_path / "draws")
+    assert batched.values == pytest.approx(draws.values[:5], rel=1e-6)
+    assert batched.stderr == pytest.approx(draws.stderr[:5], rel=1e-5)
+    singly = ensemble(clean, cell, starts=64, method="shooting")
+    assert len(singly.converged) == 64
+    assert load_ensemble(tmp_path / "starts").values == pytest.approx(singly.values, rel=1e-6)
 
 
-def test_the_fitting_step_lowers_for_cuda_with_no_host_callback(draws, monkeypatch):
-    refitter = Refitter(draws.base, draws.variation)
-    loss = refitter.typical
-    # Three pages, so that nothing traced for the CPU is reused.
-    member = batched.goal_of(loss, 0 * loss.start(), 1e-4, 10, 3), batched.walk_from(loss.start())
-    shapes = jax.tree.map(lambda one: jax.ShapeDtypeStruct((8, *one.shape), one.dtype), member)
-    step = batched.batch_step(loss.equations, loss.signals, tuple(jax.local_devices()[:1]))
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    text = jax.export.export(step, platforms=["cuda"])(*shapes).mlir_module()
-    text = re.sub(r"(?m)^#loc.*", "", text)
-    targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert targets
-    assert all(target.startswith("cu") for target in targets), targets
-    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)|xla_cpu_", text)
-
-
-def test_batches_are_sized_to_memory(draws):
+def test_each_of_64_starts_takes_its_own_steps_in_a_batch(draws):
     loss = Refitter(draws.base, draws.variation).typical
-    short, long = (batched.goal_of(loss, loss.start(), 1e-4, 10, pages) for pages in (1, 20))
-    sizes = [batched.members_that_fit(loss.equations, short, memory) for memory in (1, 2e8, 4e8)]
+    starts = np.random.default_rng(0).uniform(0.1, 0.9, (64, len(loss.start())))
+
+    def descend(start):
+        return jaxfit.minimize(loss, start, steps=3).point
+
+    singly = np.array([descend(start) for start in starts])
+    # They are still far apart, so no start can pass for another.
+    assert pdist(singly).min() > 0.01
+    np.testing.assert_allclose(map_members(descend, starts, lanes=64), singly, atol=1e-8)
+
+
+def test_a_batch_lowers_for_cuda_with_no_host_callback(draws, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    # What was traced for the CPU holds its fused loops.
+    jax.clear_caches()
+    loss = Refitter(draws.base, draws.variation).typical
+    optimizer, device = jaxfit.gauss_newton(), tuple(jax.local_devices()[:1])
+    calls = [
+        (whole_step, (optimizer.update,), loss.arrays, walk_from(optimizer, loss.start(), 0, 1e-4)),
+        (variances, (), loss.arrays, loss.start(), sample_steps(loss)),
+    ]
+    for function, static, *trees in calls:
+        stacks = jax.tree.map(lambda one: np.stack([one] * 64), trees)
+        lowered = (
+            vectorized(function, static, device).trace(*stacks).lower(lowering_platforms=("cuda",))
+        )
+        text = lowered.as_text()
+        targets = set(re.findall(r"custom_call @(\w+)", text))
+        assert targets
+        assert all(target.startswith("cu") for target in targets), targets
+        assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)|xla_cpu_", text)
+    jax.clear_caches()
+
+
+def test_batches_are_sized_to_memory(draws, cell):
+    short = Refitter(draws.base, draws.variation).typical
+    sizes = [members_that_fit(short, memory) for memory in (1, 2e8, 4e8)]
     assert sizes[0] == 1
     assert sizes[2] == pytest.approx(2 * sizes[1], abs=1)
-    assert batched.members_that_fit(loss.equations, long, 4e8) < sizes[2] / 5
+    assert (
+        members_that_fit(jaxfit.shooting_loss(cell, draws.base.recordings * 20), 4e8) < sizes[2] / 5
+    )
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")

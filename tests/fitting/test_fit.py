@@ -89,7 +89,7 @@ def test_a_recording_without_spikes_is_fitted_with_a_warning(hh_twin):
 
 def test_an_interruption_carries_the_best_fit_so_far(hh_twin):
     def press_ctrl_c(progress):
-        if progress.stage.startswith("blocks") and progress.done:
+        if progress.stage.startswith("free runs") and progress.done:
             raise KeyboardInterrupt
 
     with pytest.raises(jaxfit.FitInterrupted) as caught:

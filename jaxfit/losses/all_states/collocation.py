@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled
 from jaxfit.errors import unknown_name
-from jaxfit.losses.all_states.links import Links, Rows, unpack
+from jaxfit.losses.all_states.links import Links, Rows
 from jaxfit.models.equations import Equations
+from jaxfit.simulation.packing import unpack
 
 # Each row reads: first half · states = step × second half · rates, over the nodes of a link.
 RULES = {

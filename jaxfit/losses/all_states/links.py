@@ -7,12 +7,11 @@ of equal steps, with a node after each. Sweeps are joined into one chain by empt
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxfit.losses.grids.segment import Segment
-from jaxfit.models.equations import Equations, State
+from jaxfit.models.equations import Equations
 
 # The mismatch in a state, in its own unit, that counts as much as 1 mV.
 _MV_PER_UNIT = {"voltage": 1.0, "electrode": 1.0, "calcium": 100.0}
@@ -100,14 +99,3 @@ def state_scales(equations: Equations, gate: float) -> np.ndarray:
     """For the core and then each distinct gate, the factor that turns a mismatch into mV."""
     core = [_MV_PER_UNIT[name.rpartition("_")[2]] for name in equations.core_names]
     return np.array(core + [gate] * len(equations.distinct_gates))
-
-
-def unpack(equations: Equations, node: Array) -> State:
-    """The state whose core and distinct gates open the last axis of `node`."""
-    n_core, names = len(equations.core_names), list(dict.fromkeys(equations.gate_names))
-    lanes = np.array([n_core + names.index(name) for name in equations.gate_names], dtype=int)
-    return State(node[..., :n_core], node[..., lanes])
-
-
-def pack(equations: Equations, core: Array, gates: Array) -> Array:
-    return jnp.concatenate([core, gates[..., np.array(equations.distinct_gates, dtype=int)]], -1)

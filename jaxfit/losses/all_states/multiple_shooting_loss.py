@@ -1,7 +1,11 @@
 """Multiple shooting as a pure function of the parameters and of every segment's starting state."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,12 +13,17 @@ from scipy import sparse
 
 from jaxfit.errors import InputError
 from jaxfit.losses.all_states.banded import BandedSystem
-from jaxfit.losses.all_states.links import chain, state_scales
-from jaxfit.losses.all_states.path_parts import clamped_states, model_at, values_and_slopes
+from jaxfit.losses.all_states.links import Links, chain, state_scales
+from jaxfit.losses.all_states.path_parts import clamped_states
 from jaxfit.losses.all_states.segments import Segments, segment_residuals
+from jaxfit.losses.base import ModelLoss
+from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.problem import Problem, Recordings
+from jaxfit.models.equations import Equations
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.objective import Linearization, Point
+from jaxfit.optimize.space import Space, values_and_slopes
+from jaxfit.simulation.rollout import chosen_stepper
 
 # `linearize` returns a dense matrix of this order at most.
 MAX_DENSE = 4000
@@ -25,50 +34,94 @@ _MV_PER_GATE = 100.0
 
 
 def multiple_shooting_loss(
-    model: Neuron, recordings: Recordings, segment: int = 100, weight: float = 1.0
+    model: Neuron,
+    recordings: Recordings,
+    segment: int = 100,
+    weight: float = 1.0,
+    *,
+    solver: Any = None,
+    tolerance: float | None = None,
 ) -> "MultipleShootingLoss":
-    """Multiple shooting: every `segment` steps, the model starts afresh from a free state.
+    """Multiple shooting: the model starts afresh at intervals, from states that are unknowns too.
 
-    The gaps between segments are penalised: `weight` (ms²) times their mean square, in (mV/ms)².
-    Minimize again with a larger weight to close them further; points carry over.
+    Args:
+        model, recordings, solver, tolerance: As for `shooting_loss`. The exponential steps are of
+            fourth order.
+        segment: The number of steps, of up to 0.025 ms, between those states.
+        weight: In ms²: the price of the gaps between segments, by their mean square in (mV/ms)².
+            Minimize again with a larger one to close them further; points carry over.
+
+    Returns:
+        The mean square miss of the data plus that price (mV²), as a function of a point in the
+        unit box.
     """
     if not 0 < weight < math.inf:
         raise InputError(f"The weight of the gaps is {weight}; give a positive number, such as 1.")
-    return MultipleShootingLoss(Problem(model, recordings), Segments(segment), float(weight))
+    problem, form = Problem(model, recordings), Segments(segment, chosen_stepper(solver, tolerance))
+    return MultipleShootingLoss(problem, problem.whole(), form, float(weight))
 
 
-class MultipleShootingLoss:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SegmentArrays:
+    """The loss as a pytree."""
+
+    equations: Equations
+    signals: tuple[str, ...] = field(metadata={"static": True})
+    solver: Any
+    space: Space
+    links: Links
+    weights: Any
+    # A node's state is its centre, plus the span times its place's distance from 0.5.
+    centre: Any
+    span: Any
+
+    @jax.jit
+    def __call__(self, point: Point) -> Array:
+        system = self.equations, self.signals, self.solver, self.space
+        residuals = segment_residuals(*system, *self.split(point), self.links, self.weights)
+        return jnp.sum(residuals**2) / self.links.weight.sum()
+
+    def split(self, point: Point) -> tuple[Array, Array]:
+        """The free parameters' places, and the states at both ends of each segment."""
+        places, nodes = jnp.split(jnp.asarray(point), [len(self.space.free)])
+        states = self.centre + self.span * (nodes.reshape(self.centre.shape) - 0.5)
+        return places, jnp.stack([states[:-1], states[1:]], axis=1)
+
+
+class MultipleShootingLoss(ModelLoss):
     """In mV². Call it under `jax.grad`, `jax.vmap` or `jax.jit`.
 
     A point lies in the unit box: it holds the free parameters, in the order of `names`, and then
     the state at each end of a segment.
     """
 
-    def __init__(self, problem: Problem, form: Segments, weight: float):
-        self._problem, self._form = problem, form
-        self._weights = weight * state_scales(problem.equations, _MV_PER_GATE) ** 2
-        self._segments = problem.whole()
-        self._links, _ = chain(self._segments, form.steps)
+    def __init__(
+        self, problem: Problem, segments: Sequence[Segment], form: Segments, weight: float
+    ):
+        self.model, self.equations, self.space = problem.model, problem.equations, problem.space
+        self._problem, self._segments, self._form = problem, segments, form
+        self._links, self._first_nodes = chain(segments, form.steps)
         self._total_weight = float(self._links.weight.sum())
-        self.names = [problem.equations.names[index] for index in problem.space.free]
-        self._centre = self._clamped(np.full(len(self.names), 0.5))
+        self._centre = self._clamped(super().start())
         reach = problem.space.reach[:-1]
         self._span = 2 * np.where(reach > 0, reach, _ELECTRODE_REACH)
+        weights = weight * state_scales(problem.equations, _MV_PER_GATE) ** 2
+        system = self.equations, problem.signals, form.solver, self.space
+        self.arrays = SegmentArrays(*system, self._links, weights, self._centre, self._span)
 
     def __call__(self, point: Point) -> Array:
-        values, _, windows = self._decode(point)
-        model = self._problem.equations, self._problem.signals, values
-        residuals = segment_residuals(*model, windows, self._links, self._weights)
-        return jnp.sum(residuals**2) / self._total_weight
+        return self.arrays(point)
 
     def start(self, model: Neuron | None = None) -> np.ndarray:
         """The middle of the bounds or `model`'s values, with the states that follow the data."""
-        places = self._problem.loss(self._segments).start(model)[: len(self.names)]
+        places = super().start(model)
         offsets = (self._clamped(places) - self._centre) / self._span
         return np.r_[places, np.clip(0.5 + offsets.ravel(), 1e-6, 1 - 1e-6)]
 
-    def model_at(self, point: Point) -> Neuron:
-        return model_at(self._problem, point)
+    def initial_states(self, point: Point) -> np.ndarray:
+        """Each sweep's first node."""
+        return np.asarray(self.arrays.split(point)[1])[self._first_nodes, 0]
 
     def linearize(self, point: Point) -> Linearization:
         """The cost and its derivatives, with the curvature as one dense matrix."""
@@ -78,9 +131,10 @@ class MultipleShootingLoss:
                 f"{np.size(point):,}. Use longer segments, another optimizer, or "
                 'fit(..., method="multiple-shooting"), whose cost is linear in the segments.'
             )
-        values, slopes, windows = self._decode(point)
-        model = self._problem.equations, self._problem.signals, values, slopes
-        rows = self._form.rows(*model, np.asarray(windows), self._links, self._weights)
+        places, windows = self.arrays.split(point)
+        values, slopes = values_and_slopes(self.space, places)
+        model = self.equations, self._problem.signals, values, slopes
+        rows = self._form.rows(*model, np.asarray(windows), self._links, self.arrays.weights)
         system = BandedSystem([(0, rows)], len(self._span), self._centre.size)
         jacobian = rows.by_parameters()
         border, flat = system.border([jacobian]), jacobian.reshape(-1, len(self.names))
@@ -98,10 +152,3 @@ class MultipleShootingLoss:
 
     def _clamped(self, places: np.ndarray) -> np.ndarray:
         return clamped_states(self._problem, self._segments, self._form, places)
-
-    def _decode(self, point: Point) -> tuple[Array, Array, Array]:
-        point, n_free = jnp.asarray(point), len(self.names)
-        states = self._centre + self._span * (point[n_free:].reshape(self._centre.shape) - 0.5)
-        windows = jnp.stack([states[:-1], states[1:]], axis=1)
-        values, slopes = values_and_slopes(self._problem.space, point[:n_free])
-        return values, slopes, windows

@@ -16,10 +16,12 @@ from jaxtyping import Array
 from jaxfit._parallel import parallel_map
 from jaxfit.losses.all_states.banded import BandedSystem
 from jaxfit.losses.all_states.links import Links, Rows, Transcription, chain, state_scales
-from jaxfit.losses.all_states.path_parts import clamped_states, opening_residuals, values_and_slopes
+from jaxfit.losses.all_states.path_parts import clamped_states, opening_residuals
+from jaxfit.losses.base import ModelLoss
 from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.problem import Problem
 from jaxfit.optimize.objective import Linearization, Point
+from jaxfit.optimize.space import values_and_slopes
 
 # Steps in a page of links. Pages have one shape, so that any length shares the compiled code.
 _PAGE_STEPS = 512
@@ -65,13 +67,14 @@ class _Solved(NamedTuple):
         return self.states + (self.response @ (point - self.point)).reshape(self.states.shape)
 
 
-class PathLoss:
+class PathLoss(ModelLoss):
     """Unlike a `Loss` it is not pure: each solve starts from the states of the one before."""
 
     def __init__(
         self, problem: Problem, segments: Sequence[Segment], form: Transcription, point: np.ndarray
     ):
         self.problem, self.segments, self.form = problem, segments, form
+        self.model, self.equations, self.space = problem.model, problem.equations, problem.space
         self._links, firsts = chain(segments, form.steps)
         self.first_nodes = firsts * form.nodes
         self.total_weight = float(self._links.weight.sum())
@@ -135,9 +138,6 @@ class PathLoss:
             first + np.arange(len(t)) for first, t in zip(self.first_nodes, times, strict=True)
         ]
         return np.concatenate(times), self.states[np.concatenate(nodes)]
-
-    def __call__(self, point: Point) -> Array:
-        return self.linearize(point).cost
 
     def linearize(self, point: Point) -> Linearization:
         point = np.asarray(point)

@@ -8,13 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfit.errors import InputError
-from jaxfit.losses.all_states.links import Transcription, state_scales, unpack
+from jaxfit.losses.all_states.links import Transcription, state_scales
 from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.problem import Problem
 from jaxfit.models.equations import Equations
-from jaxfit.models.neuron import Neuron
-from jaxfit.optimize.objective import Point
-from jaxfit.optimize.space import Space, decode
+from jaxfit.simulation.packing import unpack
 
 # Of the matrices that are held at once; about 2 GB.
 MAX_ENTRIES = 250_000_000
@@ -56,21 +54,6 @@ def clamped_states(
         parts.append(states[np.minimum(spacing * np.arange(count), len(states) - 1)])
     whole = np.concatenate(parts)
     return np.pad(whole[: len(whole) - form.nodes + 1], ((0, 0), (0, form.controls)))
-
-
-@jax.jit
-def values_and_slopes(space: Space, point: Array) -> tuple[Array, Array]:
-    """Every parameter's value, and its derivative by the free ones' places in the unit box."""
-    values, _ = decode(space, point)
-    slopes = space.span * jnp.where(space.log, values[space.free], 1.0)
-    return values, (jnp.arange(len(values))[:, None] == space.free) * slopes
-
-
-def model_at(problem: Problem, point: Point) -> Neuron:
-    """The model whose free parameters open `point`."""
-    free = problem.space.free
-    values = np.asarray(values_and_slopes(problem.space, np.asarray(point)[: len(free)])[0])
-    return problem.model.with_values({problem.equations.names[i]: values[i] for i in free})
 
 
 @jax.jit

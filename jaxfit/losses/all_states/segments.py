@@ -1,6 +1,9 @@
-"""Multiple shooting: each segment runs freely from a state of its own, all under one `vmap`."""
+"""Multiple shooting: each segment runs freely from a state of its own."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +12,14 @@ from jaxtyping import Array
 
 from jaxfit._compile import compiled
 from jaxfit.errors import InputError
-from jaxfit.losses.all_states.links import Links, Rows, pack, unpack
-from jaxfit.losses.shooting.pages import Steps
+from jaxfit.losses.all_states.links import Links, Rows
+from jaxfit.losses.shooting.pages import Steps, free_steps
 from jaxfit.losses.shooting.sensitivity import Sensitivity, columns, differentiate
 from jaxfit.losses.shooting.trajectory import Carry, Offsets, Path, Setting, follow
 from jaxfit.models.equations import Equations, State
-from jaxfit.simulation.steps import extrapolated_step
+from jaxfit.optimize.space import Space, decode
+from jaxfit.simulation.packing import pack, unpack
+from jaxfit.simulation.rollout import ExponentialSteps, rollout
 
 # Not a plain integer, so that steps adapt to a model with an abrupt upstroke.
 _FOURTH_ORDER = Setting(substeps=np.int64(1))
@@ -24,6 +29,8 @@ _LONGEST = 10_000
 @dataclass(frozen=True)
 class Segments:
     steps: int
+    # Steps of a diffrax solver, in place of the exponential ones.
+    solver: Any = None
     nodes: int = 1
     controls: int = 0
 
@@ -41,7 +48,8 @@ class Segments:
         links: Links,
         weights: np.ndarray,
     ) -> Rows:
-        found = _linearize(equations, signals, values, slopes, windows, links, weights)
+        given = (values, slopes, windows, links, weights)
+        found = _linearize(equations, signals, self.solver, *given)
         residual, by_states, by_parameters = map(np.asarray, found)
         return Rows(residual, by_states, lambda: by_parameters)
 
@@ -49,39 +57,81 @@ class Segments:
 def segment_residuals(
     equations: Equations,
     signals: tuple[str, ...],
-    values: Array,
+    solver: Any,
+    space: Space,
+    places: Array,
     windows: Array,
     links: Links,
     weights: Array,
 ) -> Array:
     """For each segment, the weighted gap to the next and then its weighted misses of the data.
 
-    A plain scan of fixed steps, which reverse mode and any optimizer's line search accept.
+    `places` are those of the free parameters in the unit box. Reverse mode accepts it.
     """
-    coefficients = equations.coefficients(values)
-
-    def advance(state: State, step: tuple[Array, Array]) -> tuple[State, Array]:
-        state, _ = extrapolated_step(equations, coefficients, state, step[0], 0.0, step[1])
-        return state, state.core
+    outcome = _outcome_at if solver is None else _outcome_by_forward_mode
 
     def one(window: Array, link: Links) -> Array:
-        end, core = jax.lax.scan(advance, _start(equations, window[0]), (link.injected, link.dt))
-        misses = core @ equations.observation(signals).T - link.target[1:]
-        gap = pack(equations, *end) - window[1]
-        return _factors(link, weights) * jnp.concatenate([gap, misses.ravel()])
+        found = outcome(equations, signals, solver, space, link, jnp.r_[places, window[0]])
+        return _factors(link, weights) * found.at[: window.shape[1]].add(-window[1])
 
-    return jax.vmap(one)(windows, links)
+    return _each_link(one, solver, windows, links)
+
+
+def _each_link(function: Callable[[Array, Links], Any], solver: Any, *inputs: Any) -> Any:
+    # On a CPU, a solver's loops are slower in step with each other than one after another.
+    if solver is not None and jax.default_backend() == "cpu":
+        return jax.lax.map(lambda pair: function(*pair), inputs)
+    return jax.vmap(function)(*inputs)
+
+
+def _outcome(
+    equations: Equations,
+    signals: tuple[str, ...],
+    solver: Any,
+    values: Array,
+    node: Array,
+    link: Links,
+) -> Array:
+    """The state at the segment's end, and then its misses of the data."""
+    stepper, start = solver or ExponentialSteps(1), _start(equations, node)
+    end, states = rollout(stepper, equations, values, start, link.injected, link.dt)
+    core = jnp.concatenate([states.core[1:], end.core[None]])
+    misses = core @ equations.observation(signals).T - link.target[1:]
+    return jnp.concatenate([pack(equations, *end), misses.ravel()])
+
+
+def _outcome_at(
+    equations: Equations,
+    signals: tuple[str, ...],
+    solver: Any,
+    space: Space,
+    link: Links,
+    unknowns: Array,
+) -> Array:
+    places, node = jnp.split(unknowns, [len(space.free)])
+    return _outcome(equations, signals, solver, decode(space, places)[0], node, link)
+
+
+# A solver's loops allow only forward mode. Reverse mode can then transpose the whole Jacobian.
+_outcome_by_forward_mode = jax.custom_jvp(_outcome_at, nondiff_argnums=(0, 1, 2))
+
+
+@_outcome_by_forward_mode.defjvp
+def _outcome_jvp(*arguments: Any) -> tuple[Array, Array]:
+    *static, (*data, unknowns), tangents = arguments
+    found, jacobian = _with_jacobian(functools.partial(_outcome_at, *static, *data), unknowns)
+    return found, jacobian @ tangents[-1]
+
+
+def _with_jacobian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    jacobian, found = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
+    return found, jacobian
 
 
 def _steps(link: Links) -> Steps:
     """The segment's steps, and a last one that brings the staggered gates level with the core."""
-
-    def closed(field: Array) -> Array:
-        return jnp.concatenate([field, jnp.zeros_like(field[:1])])
-
-    dt, weight = closed(link.dt), closed(link.weight)
-    gate_dt, target = (dt + jnp.roll(dt, 1)) / 2, closed(link.target[1:])
-    return Steps(gate_dt, dt, dt, 0 * dt, closed(link.injected), target, weight, 0 * weight)
+    fields = (link.dt, link.injected, link.target[1:], link.weight)
+    return free_steps(*(jnp.concatenate([one, jnp.zeros_like(one[:1])]) for one in fields))
 
 
 def _no_offsets(start: Carry) -> Offsets:
@@ -107,11 +157,6 @@ def _run(
     return start, jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), path, last)
 
 
-def _unweighted(equations: Equations, path: Path, following: Array) -> Array:
-    gap = pack(equations, path.core[-1], path.gates[-1]) - following
-    return jnp.concatenate([gap, path.residual[:-1].ravel()])
-
-
 def _factors(link: Links, weights: Array) -> Array:
     stiffness = jnp.sqrt(weights * link.rate[0] / jnp.maximum(link.dt.sum(), 1e-12))
     return jnp.concatenate([stiffness, jnp.sqrt(link.weight).ravel()])
@@ -121,33 +166,69 @@ def _factors(link: Links, weights: Array) -> Array:
 def _linearize(
     equations: Equations,
     signals: tuple[str, ...],
+    solver: Any,
     values: Array,
     slopes: Array,
     windows: Array,
     links: Links,
     weights: Array,
 ) -> tuple[Array, Array, Array]:
+    n_core, n_states = len(equations.core_names), windows.shape[-1]
+
+    def one(window: Array, link: Links) -> tuple[Array, Array, Array]:
+        # Gates run from within [0, 1]. Beyond it the residuals carry on in a straight line.
+        node = window[0].at[n_core:].set(jnp.clip(window[0, n_core:], 0, 1))
+        given = (values, slopes, node, link)
+        if solver is None:
+            found, by_start, by_point = _structured(equations, signals, *given)
+        else:
+            found, by_start, by_point = _by_forward_mode(equations, signals, solver, *given)
+        following, factors = np.eye(len(found), n_states), _factors(link, weights)
+        residual = found - following @ window[1] + by_start @ (window[0] - node)
+        by_states = jnp.concatenate([by_start, -following], axis=1)
+        return factors * residual, factors[:, None] * by_states, factors[:, None] * by_point
+
+    return _each_link(one, solver, windows, links)
+
+
+def _structured(
+    equations: Equations,
+    signals: tuple[str, ...],
+    values: Array,
+    slopes: Array,
+    node: Array,
+    link: Links,
+) -> tuple[Array, Array, Array]:
+    """`_outcome`, and its derivatives by the node and by the point."""
     target, n_core = columns(equations).target, len(equations.core_names)
     # The columns of the initial offsets serve for the segment's own starting state.
-    seeds = (target == len(values) + np.arange(windows.shape[-1])[:, None]).astype(float)
+    seeds = (target == len(values) + np.arange(len(node))[:, None]).astype(float)
     opening = Sensitivity(
         tuple(seeds[:n_core]), tuple(seeds[n_core:]), (0 * seeds[0],) * len(signals)
     )
+    start, path = _run(equations, signals, values, node, link)
+    system = (equations, signals, equations.coefficients(values), _no_offsets(start))
+    end, misses = differentiate(*system, _FOURTH_ORDER, start, path, opening, _steps(link))
+    jacobian = jnp.concatenate(
+        [jnp.stack([*end.core, *end.gates]), misses[:-1].reshape(-1, len(target))]
+    )
+    found = jnp.r_[pack(equations, path.core[-1], path.gates[-1]), path.residual[:-1].ravel()]
     to_box = (target[:, None] == np.arange(len(values))) @ slopes
+    return found, jacobian[:, seeds.argmax(axis=1)], jacobian @ to_box
 
-    def one(window: Array, link: Links) -> tuple[Array, Array, Array]:
-        start, path = _run(equations, signals, values, window[0], link)
-        system = (equations, signals, equations.coefficients(values), _no_offsets(start))
-        end, misses = differentiate(*system, _FOURTH_ORDER, start, path, opening, _steps(link))
-        factors = _factors(link, weights)
-        jacobian = factors[:, None] * jnp.concatenate(
-            [jnp.stack([*end.core, *end.gates]), misses[:-1].reshape(-1, len(target))]
-        )
-        by_following = -factors[:, None] * np.eye(len(factors), len(seeds))
-        by_start = jacobian[:, seeds.argmax(axis=1)]
-        # Gates run from within [0, 1]. Beyond it the residuals carry on in a straight line.
-        beyond = window[0, n_core:] - jnp.clip(window[0, n_core:], 0, 1)
-        residual = factors * _unweighted(equations, path, window[1]) + by_start[:, n_core:] @ beyond
-        return residual, jnp.concatenate([by_start, by_following], axis=1), jacobian @ to_box
 
-    return jax.vmap(one)(windows, links)
+def _by_forward_mode(
+    equations: Equations,
+    signals: tuple[str, ...],
+    solver: Any,
+    values: Array,
+    slopes: Array,
+    node: Array,
+    link: Links,
+) -> tuple[Array, Array, Array]:
+    def moved(change: Array) -> Array:
+        own, start = values + slopes @ change[len(node) :], node + change[: len(node)]
+        return _outcome(equations, signals, solver, own, start, link)
+
+    found, jacobian = _with_jacobian(moved, jnp.zeros(len(node) + slopes.shape[1]))
+    return found, jacobian[:, : len(node)], jacobian[:, len(node) :]

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfit._parallel import parallel_map
+from jaxfit.losses.base import ModelLoss
 from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.shooting import kernels
+from jaxfit.losses.shooting.arrays import LossArrays, long_pages
 from jaxfit.losses.shooting.pages import PREAMBLE, Page, Steps, paginate, unpaginate
 from jaxfit.losses.shooting.sensitivity import columns
 from jaxfit.losses.shooting.trajectory import Path, Setting
@@ -22,11 +25,12 @@ from jaxfit.optimize.space import Space, decode
 
 
 @dataclass(frozen=True, eq=False)
-class Loss:
+class Loss(ModelLoss):
     """The weighted mean square of the residuals, in mV², as a pure function of a point.
 
     Call it under `jax.grad`, `jax.vmap` or `jax.jit`. A point lies in the unit box: it holds the
     free parameters, in the order of `names`, and then each segment's initial state.
+    `shooting_loss`, `rpda_loss` and `nudged_loss` build one.
     """
 
     model: Neuron
@@ -39,6 +43,8 @@ class Loss:
     setting: Setting = field(default_factory=Setting)
 
     def __call__(self, point: Point) -> Array:
+        if self.setting.solver is not None:
+            return self.arrays(point)
         values, locals_ = decode(self.space, point)
         substeps = int(self.setting.substeps)
         costs = [
@@ -47,26 +53,16 @@ class Loss:
         ]
         return jnp.stack(costs).sum() / self.total_weight
 
-    @property
-    def names(self) -> list[str]:
-        return [self.equations.names[index] for index in self.space.free]
-
     def start(self, model: Neuron | None = None) -> np.ndarray:
-        """The middle of the bounds, or the point that has `model`'s values."""
+        """The middle of the bounds, or the point that has `model`'s values, with settled states."""
         point = self.space.centre(len(self.segments))
-        if model is not None:
-            values = self.model.values | model.values
-            located = self.space.locate(np.array([values[name] for name in self.equations.names]))
-            point[: len(located)] = np.clip(located, 1e-6, 1 - 1e-6)
+        point[: len(self.space.free)] = super().start(model)
         return point
 
-    def model_at(self, point: Point) -> Neuron:
-        values = np.asarray(decode(self.space, point)[0])
-        return self.model.with_values(dict(zip(self.names, values[self.space.free], strict=True)))
-
     def linearize(self, point: Point) -> Linearization:
-        """The cost and its derivatives, by the structured Jacobian."""
-        return assemble(self.equations, self.space, point, self.sums(point), self.total_weight)
+        """The cost (mV²), its gradient and its Gauss-Newton curvature."""
+        sums: Any = self.sums(point)
+        return kernels.assemble(self.space, self._targets, point, sums, self.total_weight)
 
     def sums(self, point: Point) -> list[tuple[Array, Array, Array]]:
         """For each segment: its summed cost, JᵀWr and JᵀWJ, by the Jacobian's own columns."""
@@ -114,6 +110,7 @@ class Loss:
         return np.array(rows)
 
     def with_setting(self, **changes: float) -> "Loss":
+        """The same data and pulls, with other numbers in the `setting`."""
         changed = replace(self, setting=self.setting._replace(**changes))
         # The pages do not depend on the setting.
         vars(changed).update(_pages=self._pages, _openings=self._openings)
@@ -122,6 +119,19 @@ class Loss:
     @functools.cached_property
     def total_weight(self) -> float:
         return float(sum(segment.weight.sum() for segment in self.segments))
+
+    @functools.cached_property
+    def arrays(self) -> LossArrays:
+        second_order = self.setting.solver is None and not self.setting.substeps
+        system = self.equations, self.signals, second_order, self.space, self.setting
+        return LossArrays(*system, self._targets, long_pages(self._pages), self.total_weight)
+
+    @functools.cached_property
+    def _targets(self) -> np.ndarray:
+        """Where each column of the Jacobian points in [parameter values, local unknowns]."""
+        if self.setting.solver is None:
+            return columns(self.equations).target
+        return np.r_[self.space.free, len(self.space.values) + np.flatnonzero(self.space.reach)]
 
     @property
     def _system(self) -> tuple[Equations, tuple[str, ...]]:
@@ -136,7 +146,8 @@ class Loss:
     @functools.cached_property
     def _openings(self) -> list[kernels.Sums]:
         with jax.ensure_compile_time_eval():
-            return [kernels.opening_sums(*self._system, pages[0]) for pages in self._pages]
+            given = (*self._system, self.setting, self._targets)
+            return [kernels.opening_sums(*given, pages[0]) for pages in self._pages]
 
     @functools.cached_property
     def _chunks(self) -> list[Steps]:
@@ -145,31 +156,3 @@ class Loss:
             return jax.tree.map(lambda *a: np.concatenate(a)[:count], *(p.steps for p in pages))
 
         return [join(pages) for pages in self._pages]
-
-
-@jax.jit
-def assemble(
-    equations: Equations,
-    space: Space,
-    point: Array,
-    sums: list[tuple[Array, Array, Array]],
-    total_weight: float,
-) -> Linearization:
-    """Map each segment's sums from the Jacobian's columns to the unit box, and add them."""
-    n_free, n_local, n_segments = len(space.free), len(space.reach), len(sums)
-    values, _ = decode(space, point)
-    wanted = jnp.concatenate([space.free, len(values) + jnp.arange(n_local)])
-    slopes = jnp.concatenate(
-        [space.span * jnp.where(space.log, values[space.free], 1.0), 2 * space.reach]
-    )
-    chain = (columns(equations).target[:, None] == wanted) * slopes
-    cost, gradient, curvature = (jnp.stack(part) for part in zip(*sums, strict=True))
-    gradient, curvature = gradient @ chain, chain.T @ curvature @ chain
-    shared = curvature[:, :n_free, :n_free].sum(axis=0)
-    mixed = curvature[:, n_free:, :n_free].reshape(n_segments * n_local, n_free)
-    own = jnp.eye(n_segments)[:, None, :, None] * curvature[:, n_free:, None, n_free:]
-    whole = jnp.block([[shared, mixed.T], [mixed, own.reshape(len(mixed), len(mixed))]])
-    slope = jnp.concatenate([gradient[:, :n_free].sum(axis=0), gradient[:, n_free:].ravel()])
-    return Linearization(
-        cost.sum() / total_weight, 2 * slope / total_weight, 2 * whole / total_weight
-    )

@@ -45,26 +45,25 @@ class Page(NamedTuple):
     count: Any
 
 
+def free_steps(dt: Any, injected: Any, target: Any, weight: Any) -> Steps:
+    """Steps with no kick and no pull, of NumPy or JAX arrays."""
+    before = dt[np.arange(len(dt)) - 1] * (np.arange(len(dt)) > 0)
+    return Steps((dt + before) / 2, dt, dt, 0 * dt, injected, target, weight, 0 * weight)
+
+
 def paginate(segment: Segment, pull: np.ndarray | float = 0.0) -> tuple[Page, ...]:
     """Lay out a segment. `pull` has one value for each step, or one for all."""
 
-    def after(head: np.ndarray | Sequence[float], tail: np.ndarray) -> Any:
+    def after(head: Any, tail: Any) -> Any:
         whole = np.concatenate([np.broadcast_to(head, (PREAMBLE, *tail.shape[1:])), tail])
         padding = [(0, -len(whole) % PAGE)] + [(0, 0)] * (tail.ndim - 1)
         return np.pad(whole, padding).reshape(-1, PAGE // CHUNK, CHUNK, *tail.shape[1:])
 
     settle = np.array([1.0] * (PREAMBLE - 1) + [0.0])
-    dt = segment.dt
-    steps = Steps(
-        gate_dt=after(FOREVER * settle, (dt + np.concatenate([[0.0], dt[:-1]])) / 2),
-        dt=after(FOREVER * settle, dt),
-        observed_dt=after([0.0], dt),
-        kick=after(1 - settle, np.zeros_like(dt)),
-        injected=after(segment.holding, segment.injected),
-        target=after(segment.first_target, segment.target),
-        weight=after([0.0], segment.weight),
-        pull=after(settle[:, None], np.reshape(pull, (-1, 1)) * (segment.weight > 0)),
-    )
+    dt, forever = segment.dt, FOREVER * settle
+    preamble = (forever, forever, [0.0], 1 - settle, segment.holding, segment.first_target, [0.0])
+    pulls = np.reshape(pull, (-1, 1)) * (segment.weight > 0)
+    steps = map(after, (*preamble, settle[:, None]), (*free_steps(*segment[:4])[:-1], pulls))
     chunks, per_page = -(-(len(dt) + PREAMBLE) // CHUNK), PAGE // CHUNK
     return jax.device_put(
         tuple(
@@ -76,5 +75,5 @@ def paginate(segment: Segment, pull: np.ndarray | float = 0.0) -> tuple[Page, ..
 
 def unpaginate(pages: Sequence[Array], segment: Segment) -> Any:
     """Join values computed for each page: the segment's initial one, then one for each step."""
-    flat = np.concatenate([np.reshape(page, (PAGE, *page.shape[2:])) for page in pages])
+    flat = np.concatenate([np.asarray(page).reshape(PAGE, *page.shape[2:]) for page in pages])
     return flat[PREAMBLE - 1 : PREAMBLE + len(segment.dt)]

@@ -130,6 +130,7 @@ def differentiate(
     path: Path,
     sensitivity: Sensitivity,
     steps: Steps,
+    scan: Callable[..., Any] = fused_scan,
 ) -> tuple[Sensitivity, Float[Array, "steps signals columns"]]:
     """Carry `sensitivity` along `path`, and return it with the residuals' Jacobian."""
     layout = columns(equations)
@@ -188,4 +189,4 @@ def differentiate(
         return Sensitivity(tuple(core), tuple(gates), residual), jnp.stack(residual)
 
     inputs = (rows, factors, steps.pull, steps.weight, memory(steps, setting))
-    return fused_scan(advance, sensitivity, inputs)
+    return scan(advance, sensitivity, inputs)

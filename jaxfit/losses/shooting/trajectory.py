@@ -10,20 +10,25 @@ from jaxtyping import Array
 from jaxfit._compile import fused_scan
 from jaxfit.losses.shooting.pages import Steps
 from jaxfit.models.equations import Coefficients, Equations, Scalars, State
-from jaxfit.simulation.steps import accurate_steps, advance_core, advance_gates
+from jaxfit.simulation.packing import unpack
+from jaxfit.simulation.rollout import ExponentialSteps
+from jaxfit.simulation.steps import advance_core, advance_gates
 
 
 class Setting(NamedTuple):
-    """How residuals are formed. All of it is traced, so that no stage of a fit recompiles."""
+    """How residuals are formed. Its numbers are traced, so that no stage of a fit recompiles."""
 
     # The time constant, in ms, of a leaky sum over the residuals; 0 for none.
     smoothing: Any = 0.0
     # Residuals beyond this count for less (Cauchy loss).
     outlier_scale: Any = 1e9
     # 0 takes second-order steps; n takes n fourth-order steps in place of each.
+    # None is a 0 that is never traced.
     substeps: Any = 0
     # 1 if a segment's gates start at their settled values plus offsets; 0 if at the offsets alone.
     settled_share: Any = 1.0
+    # Steps of a diffrax solver, which replace the exponential ones and the structured Jacobian.
+    solver: Any = None
 
 
 class Offsets(NamedTuple):
@@ -49,6 +54,11 @@ class Path(NamedTuple):
     core: Array
     gates: Array
     residual: Array
+
+
+def offsets_from(equations: Equations, local: Array) -> Offsets:
+    """Unpack [core offsets, gate offsets, bias]."""
+    return Offsets(*unpack(equations, local), local[-1])
 
 
 def opening_carry(equations: Equations, signals: tuple[str, ...], first: Array) -> Carry:
@@ -120,6 +130,9 @@ def follow(
     scan: Callable[..., Any] = fused_scan,
 ) -> tuple[Carry, Path]:
     """Pass `lax.scan` to differentiate in reverse, which the fused form does not survive."""
+    stepper = setting.solver or ExponentialSteps(setting.substeps)
+    # A fused loop cannot hold the linear algebra of an implicit solver.
+    scan = scan if setting.solver is None else jax.lax.scan
 
     def second_order(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:
         gates = advance_gates(equations, values.kinetics, State(*carry[:2]), step.gate_dt)
@@ -127,19 +140,21 @@ def follow(
         gates = reflected(gates * survival(step, setting) + step.kick * offsets.gates)
         return jnp.stack(core) + step.kick * offsets.core, gates, gates
 
-    def fourth_order(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:
+    def accurate(carry: Carry, step: Steps) -> tuple[Array, Array, Array]:
         start = State(carry.core, carry.level_gates)
-        drive = (step.injected, offsets.bias, step.dt)
-        end = accurate_steps(equations, values, start, *drive, setting.substeps)
+        end = stepper.advance(equations, values, start, step.injected, offsets.bias, step.dt)
+        if setting.solver is not None:
+            return end.core, end.gates, end.gates
         return end.core, advance_gates(equations, values.kinetics, start, step.dt / 2), end.gates
 
     def advance(carry: Carry, inputs: tuple[Steps, Array]) -> tuple[Carry, Path]:
         step, kept = inputs
-        if isinstance(setting.substeps, int) and setting.substeps == 0:
+        if setting.solver is None and setting.substeps is None:
             core, gates, level = second_order(carry, step)
         else:
-            precise = (setting.substeps > 0) & (step.observed_dt > 0)
-            core, gates, level = jax.lax.cond(precise, fourth_order, second_order, carry, step)
+            # A preamble settles by exponential steps, which alone can be endless.
+            precise = (step.observed_dt > 0) & (setting.solver is not None or setting.substeps > 0)
+            core, gates, level = jax.lax.cond(precise, accurate, second_order, carry, step)
         misses = jnp.stack(observe(equations, signals, core)) - step.target
         core = jnp.stack(pulled(equations, signals, core, misses, step.pull))
         residual = kept * carry.residual + jnp.where(step.weight > 0, misses, 0.0)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfit._compile import compiled
+from jaxfit.losses.base import ModelLoss
 from jaxfit.losses.voltage_clamp.mesh import Mesh, mesh_of
 from jaxfit.models.equations import Equations, State
 from jaxfit.models.neuron import Neuron
@@ -23,7 +24,7 @@ from jaxfit.simulation.rollout import blocks_of
 _BATCH = 32
 
 
-class ClampLoss:
+class ClampLoss(ModelLoss):
     """The mean square miss over the data's own mean square, so that its size has no unit.
 
     Each sweep starts at the steady state for its holding level. With `binned`, the data are the
@@ -34,7 +35,6 @@ class ClampLoss:
         self.model = model
         self.equations = Equations(model, recordings[0].current_unit)
         self.space = Space.of(model, self.equations)
-        self.names = [self.equations.names[index] for index in self.space.free]
         self.mesh = mesh_of(self.equations, [s for one in recordings for s in one.sweeps], binned)
         self._energy = max(float(self.mesh.weight @ self.mesh.current**2), 1e-300)
         self._blocks, self._space = jax.device_put((blocks_of(self.mesh, clamp.BLOCK), self.space))
@@ -47,15 +47,6 @@ class ClampLoss:
     def rms(self, cost: float) -> float:
         """A cost as the root mean square miss, in the current's unit."""
         return float(np.sqrt(cost * self._energy / self.mesh.weight.sum()))
-
-    def locate(self, model: Neuron) -> np.ndarray:
-        values = self.model.values | model.values
-        point = self.space.locate(np.array([values[name] for name in self.equations.names]))
-        return np.clip(point, 1e-6, 1 - 1e-6)
-
-    def model_at(self, point: Point) -> Neuron:
-        values = np.asarray(decode(self.space, point)[0])
-        return self.model.with_values(dict(zip(self.names, values[self.space.free], strict=True)))
 
     def linearize(self, point: Point) -> Linearization:
         return self.linearize_with_misses(point)[0]

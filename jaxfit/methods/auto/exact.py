@@ -11,16 +11,9 @@ from jaxfit.fitting.task import Estimate, Task, estimate_at
 from jaxfit.losses.grids.sampling import adaptive, every_sample
 from jaxfit.losses.problem import LONGEST_STEP
 from jaxfit.losses.shooting.loss import Loss
-from jaxfit.methods.auto.release import (
-    MODEL_ERROR,
-    SLIGHT,
-    affordable,
-    in_blocks,
-    release,
-    whole_in_blocks,
-)
+from jaxfit.methods.auto.release import MODEL_ERROR, affordable, in_blocks, release, whole_in_blocks
 from jaxfit.methods.excerpts import informative_excerpts
-from jaxfit.methods.published.shooting import FINAL_BARRIER, least_squares_estimate
+from jaxfit.methods.free_run import FINAL_BARRIER, SLIGHT, least_squares_estimate
 from jaxfit.methods.search import EXCERPT_MS, redraw_channels, wider_search
 from jaxfit.optimize.loop import Descent, minimize
 
@@ -68,14 +61,8 @@ def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate 
         loss, best = _search_again(task, blocked, loss, best)
     if not best.converged:
         # A channel that the protocol hardly opens leaves a long valley, slow but sure to follow.
-        best = task.monitor.descend(
-            "whole window, continued",
-            loss,
-            best.point,
-            FINAL_BARRIER,
-            steps=affordable(task, 400),
-            tolerance=2e-5,
-        )
+        limits = affordable(task, 400), 2e-5
+        best = task.descend("whole window, continued", loss, best.point, FINAL_BARRIER, *limits)
     estimate = least_squares_estimate(task, loss, best)
     if best.cost > SLIGHT**2 and estimate.details["correlation_samples"] > _STRUCTURED:
         warning = (

@@ -9,13 +9,11 @@ from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.named import block_pull
 from jaxfit.losses.shooting.loss import Loss
 from jaxfit.losses.shooting.trajectory import Setting
-from jaxfit.methods.published.shooting import free_run_fit
+from jaxfit.methods.free_run import SLIGHT, free_run_fit
 from jaxfit.optimize.loop import Descent
 
 # In mV. A model that misses by this much beyond the noise is an approximation of its cell.
 MODEL_ERROR = 0.35
-# In mV: too little to warn about, or to linger over before the last stage.
-SLIGHT = 1e-3
 # In blocks this long, a small error can decide whether a marginal spike fires. Among hundreds of
 # spikes that happens even to the true model, so large misses count for less.
 _FLIPPING_MS = 20.0

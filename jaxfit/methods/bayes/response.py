@@ -14,10 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfit.losses.grids.segment import Segment
-from jaxfit.losses.shooting.kernels import offsets_from
-from jaxfit.losses.shooting.pages import CHUNK, Steps
+from jaxfit.losses.shooting.pages import CHUNK, Steps, free_steps
 from jaxfit.losses.shooting.sensitivity import columns, differentiate, no_sensitivity
-from jaxfit.losses.shooting.trajectory import Carry, Offsets, Setting, follow
+from jaxfit.losses.shooting.trajectory import Carry, Offsets, Setting, follow, offsets_from
 from jaxfit.models.equations import Coefficients, Equations
 
 # Second-order steps shift spikes enough to bias a narrow posterior, so the path takes fourth-order
@@ -40,17 +39,8 @@ def lay_out(segments: Sequence[Segment]) -> Steps:
 
     def steps(segment: Segment) -> Steps:
         dt, zeros = after_kick(segment.dt), np.zeros((length, segment.target.shape[1]))
-        fields: dict[str, Any] = {
-            "gate_dt": (dt + np.r_[0.0, dt[:-1]]) / 2,
-            "dt": dt,
-            "observed_dt": dt,
-            "kick": np.eye(1, length)[0],
-            "injected": after_kick(segment.injected),
-            "target": zeros,
-            "weight": zeros + 1,
-            "pull": zeros,
-        }
-        return Steps(**fields)
+        free = free_steps(dt, after_kick(segment.injected), zeros, zeros + 1)
+        return free._replace(kick=np.eye(1, length)[0])
 
     def chunked(*fields: np.ndarray) -> np.ndarray:
         return np.reshape(fields, (len(segments), -1, CHUNK, *fields[0].shape[1:]))

@@ -8,20 +8,21 @@ import numpy as np
 
 from jaxfit.analysis.at_fit import follows
 from jaxfit.errors import InputError
+from jaxfit.fitting.settling import point_for
 from jaxfit.fitting.task import Estimate, Task
 from jaxfit.losses.all_states.links import Transcription
 from jaxfit.losses.all_states.path_loss import PathLoss
-from jaxfit.losses.all_states.path_parts import check_size, model_at
+from jaxfit.losses.all_states.path_parts import check_size
 from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.grids.strided import rough_mesh
-from jaxfit.losses.shooting.trajectory import Setting
+from jaxfit.losses.shooting.loss import Loss
+from jaxfit.methods.free_run import FINAL_BARRIER, least_squares_estimate
 from jaxfit.methods.published.adaptive_sampling import (
     Sampling,
     samples_used,
     without_skipped_samples,
 )
 from jaxfit.methods.published.noise_regularization import NoiseRegularization
-from jaxfit.methods.published.shooting import FINAL_BARRIER, least_squares_estimate
 from jaxfit.methods.search import clamped_search
 from jaxfit.optimize.loop import Descent, minimize
 
@@ -34,6 +35,17 @@ _ROUGH_WEIGHT = 0.01
 _MULTIPLIER_UPDATES = 2
 # In mV/ms: model error below this counts as none.
 _FEASIBLE = 1e-7
+
+
+def free_run_point(free: Loss, places: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The point of a shooting loss with these parameters, whose sweeps start at these nodes."""
+    point = point_for(free, places)
+    distinct, reach = list(free.equations.distinct_gates), free.space.reach[:-1]
+    settled = [np.r_[path.core[0], path.gates[0, distinct]] for path in free.paths(point)]
+    offsets = nodes[:, : len(reach)] - np.array(settled)
+    local = 0.5 + np.divide(offsets, 2 * reach, out=0 * offsets, where=reach > 0)
+    point[len(places) :].reshape(len(nodes), -1)[:, :-1] = local.clip(0, 1)
+    return point
 
 
 class PathFit:
@@ -93,16 +105,9 @@ class PathFit:
 
     def estimate(self) -> Estimate:
         """The parameters and initial states found, judged by their free run."""
-        problem = self.task.problem
         segments = [without_skipped_samples(one) for one in self._segments]
-        free = problem.loss(segments, setting=Setting(substeps=1))
-        point = free.start()
-        point[: len(self._start)] = self.loss.point
-        distinct, reach = list(problem.equations.distinct_gates), free.space.reach[:-1]
-        settled = [np.r_[path.core[0], path.gates[0, distinct]] for path in free.paths(point)]
-        offsets = self.loss.states[self.loss.first_nodes, : len(reach)] - np.array(settled)
-        places = 0.5 + np.divide(offsets, 2 * reach, out=0 * offsets, where=reach > 0)
-        point[len(self._start) :].reshape(len(segments), -1)[:, :-1] = places.clip(0, 1)
+        free = self.task.problem.loss(segments, setting=self.task.accurate)
+        point = free_run_point(free, self.loss.point, self.loss.states[self.loss.first_nodes])
         cost, converged = float(free.linearize(point).cost), self._best.converged and self.on_data
         best = self._best._replace(point=point, cost=cost, converged=converged)
         estimate = least_squares_estimate(self.task, free, best)
@@ -140,7 +145,7 @@ class PathFit:
             loss.keep(best.point)
             loss.prior = min(loss.prior, share * best.cost)
             if report:
-                monitor.keep(lambda: model_at(loss.problem, best.point))
+                monitor.keep(lambda: loss.model_at(best.point))
                 monitor.report(best.steps, best.cost**0.5)
             return monitor.stopped.is_set()
 

@@ -11,16 +11,15 @@ from jaxfit.fitting.settling import barrier_weights, point_for
 from jaxfit.fitting.task import Estimate, Task
 from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.named import block_pull
-from jaxfit.losses.problem import LONGEST_STEP
+from jaxfit.losses.problem import LONGEST_STEP, longest_step
 from jaxfit.losses.shooting.loss import Loss
-from jaxfit.losses.shooting.trajectory import Setting
+from jaxfit.methods.free_run import SLIGHT, free_run_fit, least_squares_estimate
 from jaxfit.methods.published.adaptive_sampling import (
     Sampling,
     samples_used,
     without_skipped_samples,
 )
 from jaxfit.methods.published.noise_regularization import NoiseRegularization
-from jaxfit.methods.published.shooting import free_run_fit, least_squares_estimate
 from jaxfit.methods.search import clamped_search
 from jaxfit.optimize.loop import Descent, minimize
 
@@ -50,9 +49,9 @@ def rpda(
     if min(block, steps) < 1 or not 0 <= restarts <= 20:
         raise InputError("RPDA needs a block and steps of at least 1, and 0 to 20 restarts.")
     noise = NoiseRegularization(noise_amplitude, noise_draws)
-    segments = [
-        without_skipped_samples(s) for s in Sampling(threshold, stride, time_step).segments(task)
-    ]
+    usual = threshold is None and time_step == LONGEST_STEP
+    sampling = Sampling(threshold, stride, longest_step(task.solver) if usual else time_step)
+    segments = [without_skipped_samples(one) for one in sampling.segments(task)]
     start = clamped_search(task) if search else task.start
     barrier = 0.012 if search or task.informed else 4.0
     attempts = []
@@ -73,16 +72,18 @@ def rpda(
 
 def _in_blocks(task: Task, segments: Sequence[Segment], block: int) -> Loss:
     pulls = [block_pull(one, block) for one in segments]
-    return task.problem.loss(segments, pulls, Setting(substeps=1))
+    return task.problem.loss(segments, pulls, task.accurate)
 
 
 def _grow_blocks(
     task: Task, segments: Sequence[Segment], point: np.ndarray, block: int, barrier: float
 ) -> np.ndarray:
     """Refit as the block grows from `block` samples to nearly a whole sweep."""
+    # On exact data only Gauss-Newton reaches the last digits cheaply.
+    negligible = SLIGHT if task.first_order or task.solver else 0.0
     while block < max(one.position[-1] for one in segments) / 2:
         loss, name = _in_blocks(task, segments, block), f"blocks of {block}"
-        point = task.monitor.descend(name, loss, point, barrier, steps=40, tolerance=2e-3).point
+        point = task.descend(name, loss, point, barrier, 40, 2e-3, negligible).point
         block, barrier = block * _GROWTH, max(barrier / 10, _LIGHT_BARRIER)
     return point
 
@@ -92,7 +93,8 @@ def _refit(task: Task, segments: Sequence[Segment], point: np.ndarray) -> Descen
     return minimize(
         loss,
         point_for(loss, point),
-        steps=20,
+        task.optimizer,
+        steps=task.allowance(20),
         barrier=barrier_weights(loss, _LIGHT_BARRIER),
         on_step=lambda _: task.monitor.stopped.is_set(),
     )

@@ -23,7 +23,7 @@ def many_starts(task: Task, loss: ClampLoss, starts: int, name: str = "search") 
     Every other start redraws only one gate of the best fit, which frees a single stuck gate.
     """
     with task.monitor.stage(name, starts) as entry:
-        best = _descend(task, loss, loss.locate(loss.model))
+        best = _descend(task, loss, loss.start(loss.model))
         gates = _gate_columns(loss)
         agreeing, count, unchallenged = 1, 1, 0
         while count < starts and not (agreeing >= _AGREEING and unchallenged >= 4 * len(gates)):

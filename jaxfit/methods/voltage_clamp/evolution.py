@@ -53,7 +53,7 @@ def evolution(
             callback=on_generation,
             polish=False,
             init=qmc.LatinHypercube(len(loss.names), seed=task.random).random(population),
-            x0=loss.locate(task.model),
+            x0=loss.start(task.model),
             updating="deferred",
             vectorized=True,
         )

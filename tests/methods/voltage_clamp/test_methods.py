@@ -68,7 +68,7 @@ def test_decomposition_tells_apart_two_channels_with_the_same_steady_currents():
 
 def test_the_linearization_matches_finite_differences_across_blocks():
     loss = ClampLoss(BENCHMARK, [family(levels=[-20, 30]).masked("250:270")])
-    point = np.clip(loss.locate(BENCHMARK) + 0.01, 0, 1)
+    point = np.clip(loss.start(BENCHMARK) + 0.01, 0, 1)
     cost, gradient, _ = loss.linearize(point)
     assert cost == pytest.approx(float(loss(point)), rel=1e-10)
     costs = [[loss.linearize(point + h * row).cost for h in (1e-6, -1e-6)] for row in np.eye(13)]
