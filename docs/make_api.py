@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import jaxfit
+from jaxfit.losses.base import ModelLoss
 
 PAGE = Path(__file__).with_name("api.md")
 INTRODUCTION = """# API reference
@@ -47,13 +48,16 @@ def call_form(name, thing):
 def as_markdown(thing):
     """Its docstring, with the arguments as a list."""
     text = inspect.cleandoc(thing.__doc__).replace("Args:\n", "")
+    text, _, returned = text.partition("Returns:\n")
+    text += returned and "Returns: " + inspect.cleandoc(returned)
     return re.sub(r"(?m)^ {8}", "  ", re.sub(r"(?m)^    ([\w, ]+):", r"- `\1`:", text))
 
 
 def members(cls):
-    for name, member in vars(cls).items():
+    shared = vars(ModelLoss) if issubclass(cls, ModelLoss) else {}
+    for name, member in {**shared, **vars(cls)}.items():
         inner = getattr(member, "fget", getattr(member, "__func__", member))
-        inherited = any(hasattr(base, name) for base in cls.__bases__)
+        inherited = name not in shared and any(hasattr(base, name) for base in cls.__bases__)
         if inspect.isfunction(inner) and not name.startswith("_") and not inherited:
             form = name if isinstance(member, property) else call_form(name, inner)
             summary = " ".join((inner.__doc__ or "").split("\n\n")[0].split())

@@ -14,6 +14,15 @@ def coincidence_factor(
     """1 if every spike is predicted within ±`precision`, 0 for chance. All times are in ms.
 
     NaN where it has no meaning: with no spikes at all, or with so many that chance matches all.
+
+    Args:
+        recorded: The cell's spike times, in ms.
+        predicted: The model's, in ms.
+        duration: Of the recording, in ms.
+        precision: In ms.
+
+    Returns:
+        The coincidence factor Γ, which has no unit.
     """
     first, second = np.sort(np.asarray(recorded, float)), np.sort(np.asarray(predicted, float))
     chance = 2 * precision * len(second) / duration

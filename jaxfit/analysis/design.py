@@ -73,9 +73,17 @@ def design(
         model: Around it, `cells` plausible cells are drawn, with an SD of `spread` times each
             value (10 mV times `spread` for voltages). A list gives the cells themselves.
         amplitudes: The lowest and highest current, in `current_unit`: nA if the model takes it.
+        duration: Of the stimulus, in ms.
         voltages: No cell may leave this range, in mV.
         parameters: Names or globs. The other free parameters count as unknown too.
         noise: Expected in the voltage, in mV, when it is sampled every `dt` ms.
+        trials: How many protocols the search may try.
+        seed: Of the cells and of the search.
+        on_trial: Called with the number of protocols tried so far.
+
+    Returns:
+        The `stimulus`, the relative `errors` to expect of it, the `random_errors` of the best
+        random protocol, and the range of `voltages` (mV) that it reaches.
     """
     _check(amplitudes, voltages, duration, dt, noise, spread)
     count = cells if isinstance(model, Neuron) else len(model)

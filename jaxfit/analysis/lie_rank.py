@@ -44,6 +44,12 @@ def lie_rank(
     """Test whether the first compartment's voltage determines the states and free parameters.
 
     The injected current is known, in `current_unit`, and varies unless `constant_current`.
+
+    Args:
+        model: Its equations, and which parameters are free.
+
+    Returns:
+        The `unknowns`, their `rank`, and for each missing rank a set that is `confounded`.
     """
     equations = Equations(model, current_unit or model.current_unit)
     used = equations.converts_current or equations.current_unit == "nA"

@@ -15,6 +15,13 @@ def noise_shift(result: Result, noisy: Iterable[Recordings]) -> np.ndarray:
     """δp = (JᵀJ)⁻¹Jᵀε, with a row for each noisy copy of the fitted recordings.
 
     ε is the copy less the original. Columns follow `result.free`, in their own units.
+
+    Args:
+        result: A least-squares fit.
+        noisy: Copies of its recordings, each with noise added.
+
+    Returns:
+        An array of shifts, shaped (copies, free parameters).
     """
     require_current_clamp(result, "The noise-induced shift")
     original = Problem(result.model, result.recordings)

@@ -18,7 +18,11 @@ def arrays_under(result: Result, folder: str) -> dict[str, np.ndarray]:
 
 
 def to_arviz(result: Result) -> Any:
-    """The samples of `nuts`, `smc` or `smoother`, and the sampler's statistics, for ArviZ."""
+    """The samples of `nuts`, `smc` or `smoother`, and the sampler's statistics, for ArviZ.
+
+    Returns:
+        An ArviZ dataset whose posterior has each parameter in its own unit.
+    """
     posterior, stats = arrays_under(result, "samples"), arrays_under(result, "sample_stats")
     if not posterior:
         raise InputError(

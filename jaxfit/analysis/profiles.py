@@ -52,7 +52,16 @@ class _Pinned:
 
 
 def profile(result: Result, parameters: str | Iterable[str]) -> dict[str, Profile]:
-    """The profile of each free parameter that matches these names or globs."""
+    """The profile of each free parameter that matches these names or globs.
+
+    Args:
+        result: A least-squares fit.
+        parameters: One name or glob, or a list of them.
+
+    Returns:
+        By name: the `values` tried, in the parameter's unit, the `chi_square` at each, and the 95%
+        interval from `low` to `high`. An end that the data leave open is None.
+    """
     require_current_clamp(result, "A profile likelihood")
     names = [name for name in result.model.matching(parameters) if name in result.free]
     if not names:

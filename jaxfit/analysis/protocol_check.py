@@ -35,6 +35,13 @@ def check_protocol(recordings: Recordings, model: Neuron | None = None) -> list[
     """Judge the steps of one or more recordings or commands, taken together.
 
     Whether steps settle is told from the model's time constants, and from any recorded current.
+
+    Args:
+        recordings: Voltage-clamp recordings, or only their commands.
+        model: The channels that they are meant to measure.
+
+    Returns:
+        For each criterion: its `name`, whether it is `met`, the `finding`, and any `advice`.
     """
     recordings = as_tuple(recordings)
     if any(one.clamp != "voltage" for one in recordings):

@@ -53,6 +53,10 @@ def sloppiness(result: Result, noise: float | None = None) -> Sloppiness:
     """The principal directions of a fit, with its initial states unknown.
 
     `noise` (mV) asks what white noise of that size would leave, in place of the fit's residual.
+
+    Returns:
+        The `rank` of the sensitivities, and the `directions`, least determined first. Each has a
+        `stderr`, as a share of the bounds, and the `weights` of its leading parameters.
     """
     require_current_clamp(result, "Sensitivity analysis")
     if noise is not None and not 0 < noise < math.inf:

@@ -46,6 +46,9 @@ def structural_identifiability(
     """Every subset of each gated channel's parameters at one voltage, or of the named one's.
 
     They are the conductance "g", and for a gate m its "m.tau" and "m.steady".
+
+    Returns:
+        By channel: each subset of `parameters`, with its verdicts and its number of `solutions`.
     """
     channels = model.channels
     if channel is not None and channel not in channels:

@@ -42,12 +42,18 @@ def benchmark(
         problems: Names, or a dict of functions from a seed to a `Case`.
         estimators: Names, or a dict of functions of a trial, or of `fit`'s keywords.
         studies: Names of the suite's studies. With no names of any kind, all of it is run.
+        seeds: How many trials each estimator makes of each problem.
+        time_limit: For each trial, in seconds.
         out: Keep each record here as it finishes, and resume from those already there.
+        overwrite: Start afresh in `out`.
         jobs: Processes to run at once. More than one spoils the times.
         cold: Give no trial any compiled code from before.
         one_process: Run here, as functions given in a dict must be. This saves each trial's
             start-up, but measures no memory and enforces no time limit.
         on_record: Called with each new record, the count of jobs done, and their total.
+
+    Returns:
+        The `records`, one for each trial and study, and the `settings` of the run.
     """
     named = {"problems": problems, "estimators": estimators}
     functions = {key: table for key, table in named.items() if isinstance(table, Mapping)}

@@ -112,7 +112,11 @@ class Ensemble:
 
 
 def load_ensemble(directory: PathLike) -> Ensemble:
-    """Read the members that `ensemble` has saved in a folder so far."""
+    """Read the members that `ensemble` has saved in a folder so far.
+
+    Returns:
+        An `Ensemble`.
+    """
     folder = Path(directory)
     variation = storage.read_variation(folder)
     members = storage.read_members(folder, variation.count)

@@ -41,13 +41,18 @@ def ensemble(
     """Fit the recordings once, and then once for each member.
 
     Args:
+        recordings, model, on_progress: As for `fit`.
         starts: This many members, each from a random start.
         noise: With `draws` members, each adding white noise of this size to the response.
         windows: (length, stride) in ms: a member for each window that fits in the sweeps.
         out: A folder in which members are saved as they finish. The same call resumes there.
+        overwrite: Start afresh in `out`.
         scheduler: The address of a Dask scheduler, or a Dask client or cluster.
         batch_size: How many members share one `vmap`. The results do not depend on it.
         options: Those of `fit`.
+
+    Returns:
+        The base fit and the members, with their statistics in each parameter's own unit.
     """
     recordings, keywords = as_tuple(recordings), settled_keywords(options)
     variation = choose_variation(recordings, keywords["seed"], starts, noise, draws, windows)

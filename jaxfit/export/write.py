@@ -18,7 +18,12 @@ def export_model(
 
     Args:
         model: A `Neuron`, a built-in name, a TOML file, a `Result` or its folder.
+        folder: Where to write.
         format: "nmodl" for NEURON, with a script that builds the cell; or "neuroml".
+        overwrite: Replace files that are already there.
+
+    Returns:
+        The paths of the files.
     """
     if format.lower() not in FORMATS:
         raise unknown_name("format", format, FORMATS)

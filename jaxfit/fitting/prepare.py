@@ -40,6 +40,9 @@ def load_model(
         temperature: In degrees Celsius, in place of the model's own.
         free_gates: Give each gate a free voltage shift and time scale.
         passive_load: Of a NeuroML cell, take only the soma's channels, on a passive load.
+
+    Returns:
+        A `Neuron`.
     """
     is_neuroml = isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in NEUROML
     if passive_load and not is_neuroml:

@@ -66,7 +66,16 @@ class Parameter(eqx.Module):
 
 
 def parameter_field(unit: str, domain: Domain = "any", *, optional: bool = False) -> Any:
-    """Declare a module's field as a `Parameter` in `unit`, whose values lie in `domain`."""
+    """Declare a module's field as a `Parameter` in `unit`, whose values lie in `domain`.
+
+    Args:
+        unit: Such as "mV" or "ms".
+        domain: "any", "positive", "non-negative" or "non-zero".
+        optional: The field may be None, which is then its default.
+
+    Returns:
+        An Equinox field.
+    """
     metadata = {"unit": unit, "domain": domain}
     if optional:
         return eqx.field(converter=_as_parameter, metadata=metadata, default=None)

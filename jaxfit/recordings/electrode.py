@@ -36,6 +36,12 @@ def calibrate_electrode(recording: Recording) -> Calibration:
 
     As in active electrode compensation (Brette et al. 2008), the first milliseconds of the kernel
     are free, so the membrane's exponentials are judged by the later part alone.
+
+    Args:
+        recording: A subthreshold response to fast noise, with the current in nA.
+
+    Returns:
+        The electrode's `resistance` (MOhm) and `tau` (ms).
     """
     usable = recording.clamp == "current" and recording.current_unit == "nA"
     if not usable or any(one.voltage is None or one.current is None for one in recording.sweeps):

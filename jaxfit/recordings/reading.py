@@ -55,13 +55,20 @@ def read(source: Any, *, require_stimulus: bool = True, **options: Any) -> Recor
         bias: a steady current that the stimulus lacks, to be added to it.
         junction_potential: mV to subtract from all voltages.
         keep_transients: leave spike-locked transients in a measured current.
+
+    Returns:
+        A `Recording`.
     """
     settings = Options.from_keywords(options)
     return _read(source, settings, require_stimulus=require_stimulus, require_response=True)
 
 
 def read_stimulus(source: Any, **options: Any) -> Recording:
-    """Read a stimulus, and the response too if the source has one. Options are those of `read`."""
+    """Read a stimulus, and the response too if the source has one. Options are those of `read`.
+
+    Returns:
+        A `Recording`, whose sweeps may have no response.
+    """
     settings = Options.from_keywords(options)
     return _read(source, settings, require_stimulus=True, require_response=False)
 

@@ -39,6 +39,9 @@ def find_spikes(voltage: ArrayLike, dt: float) -> Indices:
 
     A spike stands out from the noise and from its surroundings, is brief for its height, and
     rises regeneratively. Adding a constant to the voltage changes nothing.
+
+    Returns:
+        An array of indices, in order.
     """
     trace = np.asarray(voltage, dtype=np.float64)
     if trace.ndim != 1 or not dt > 0:

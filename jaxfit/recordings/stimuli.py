@@ -25,7 +25,17 @@ def steps(
     holding: float = 0.0,
     unit: Unit = "nA",
 ) -> Recording:
-    """One sweep per amplitude, each adding it to `holding` from `start` to `stop`."""
+    """One sweep per amplitude, each adding it to `holding` from `start` to `stop`.
+
+    Args:
+        amplitudes, holding: In `unit`.
+        start, stop, duration: In ms.
+        dt: The sampling interval, in ms.
+        unit: Of the current: "nA" or "uA/cm2".
+
+    Returns:
+        A stimulus: a `Recording` with no response.
+    """
     time = _time(duration, dt)
     if not 0 <= start < stop:
         raise InputError(f"A step runs from {start} to {stop} ms; it must stop after it starts.")
@@ -43,7 +53,17 @@ def random_steps(
     seed: int = 0,
     unit: Unit = "nA",
 ) -> Recording:
-    """Steps whose amplitudes and lengths are drawn uniformly from the two ranges."""
+    """Steps whose amplitudes and lengths are drawn uniformly from the two ranges.
+
+    Args:
+        duration, dt, unit: As for `steps`.
+        amplitudes: (low, high), in `unit`.
+        lengths: (shortest, longest), in ms.
+        seed: Of the draws.
+
+    Returns:
+        A stimulus of one sweep.
+    """
     time = _time(duration, dt)
     if not dt <= lengths[0] <= lengths[1] or amplitudes[0] > amplitudes[1]:
         raise InputError("Give each range as (low, high), with lengths of at least one sample.")
@@ -63,7 +83,17 @@ def lorenz(
     seed: int = 0,
     unit: Unit = "nA",
 ) -> Recording:
-    """The chaotic x of the Lorenz system, spanning `amplitudes`, in time units of `timescale`."""
+    """The chaotic x of the Lorenz system, spanning `amplitudes`, in time units of `timescale`.
+
+    Args:
+        duration, dt, unit: As for `steps`.
+        amplitudes: (low, high), in `unit`.
+        timescale: In ms.
+        seed: Of the initial state.
+
+    Returns:
+        A stimulus of one sweep.
+    """
     from scipy.integrate import odeint
 
     time = _time(duration, dt)
@@ -91,7 +121,17 @@ def ornstein_uhlenbeck(
     seed: int = 0,
     unit: Unit = "nA",
 ) -> Recording:
-    """Gaussian noise whose correlation decays with time constant `tau`."""
+    """Gaussian noise whose correlation decays with time constant `tau`.
+
+    Args:
+        duration, dt, unit: As for `steps`.
+        mean, sd: In `unit`.
+        tau: In ms.
+        seed: Of the noise.
+
+    Returns:
+        A stimulus of one sweep.
+    """
     from scipy.signal import lfilter
 
     time = _time(duration, dt)

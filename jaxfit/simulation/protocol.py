@@ -68,7 +68,11 @@ def after_jumps(sweep: Sweep, duration: float) -> np.ndarray:
 
 
 def mask_transients(recording: Recording, duration: float) -> Recording:
-    """Mask the capacitive transients: `duration` ms after each jump of the voltage command."""
+    """Mask the capacitive transients: `duration` ms after each jump of the voltage command.
+
+    Returns:
+        A copy of the recording, with those samples left out of any loss.
+    """
     if not 0 <= duration < math.inf:
         raise InputError(f"Cannot blank {duration} ms after each step; give 0 ms or more.")
     if not duration:

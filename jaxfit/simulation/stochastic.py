@@ -63,10 +63,16 @@ def simulate_noisy(
     """One random response to a stimulus. `.to_recording(noise=...)` adds observation noise.
 
     Args:
+        model, stimulus: As for `simulate`.
         voltage_noise: σ in dV = ... + σ dW, in mV/√ms: one for all compartments, or by name.
         channel_counts: The number of channels of each named kind, whose gates then fluctuate.
+        synapses: Sources of random synaptic input.
+        seed: Of all the noise.
         initial_voltage: Start here (mV) with settled gates, not at rest or on the cell's cycle.
         step: The longest step, in ms.
+
+    Returns:
+        The voltage (mV), gates and currents at every sample of the stimulus.
     """
     if stimulus.clamp != "current":
         raise InputError("The stimulus is a voltage command; simulate needs an injected current.")

@@ -125,11 +125,15 @@ def numpyro_model(
     """The NumPyro model that `nuts` and `smc` sample, for inference of your own.
 
     Args:
+        recordings, model: As for `fit`.
         priors: NumPyro distributions by site name or glob. Other parameters are uniform between
             their bounds, on their own scale.
         noise: "white", or "autoregressive" for noise whose correlation decays with `noise_tau`.
         initial_gates: "settled" at the initial voltage, or "free".
         step: The longest integration step, in ms.
+
+    Returns:
+        A function of no arguments. It samples one site for each of its `names`.
     """
     problem = Problem(load_model(model, recordings), recordings)
     if noise not in ("white", "autoregressive"):

@@ -30,14 +30,19 @@ def place_channel(
     """`neuron` with a channel of `source`, in place of any that has its name.
 
     Args:
+        neuron: A `Neuron`, a built-in name, a model file, a `Result` or its folder.
         source: The result of a fit, or any model.
         channel: Which of its channels; by default its only gated one.
         name: A new name for the channel.
+        compartment: The name of the one that takes the channel.
         hold: What stays fixed in later fits: everything, the gates' parameters, or nothing.
         area: In um2, to convert between whole-cell and per-area conductance. By default it is
             the area of whichever of the two models is per-area.
         q10: Takes gates that have none of their own from the temperature of `source` to that of
             `neuron`. It is needed if those differ.
+
+    Returns:
+        A new `Neuron`.
     """
     neuron, source = load_model(neuron), load_model(source)
     if hold not in ("all", "kinetics", "none"):
