@@ -87,10 +87,20 @@ def _judged(task: Task, stage: Stage, meshes: Sequence[Mesh], point: np.ndarray)
 
 def fine_meshes(task: Task, traces: Sequence[Trace]) -> list[Mesh]:
     """The finest that are affordable."""
-    traces = informative_excerpts(traces, SETTINGS.longest)
+    traces = informative_excerpts([*map(_adapted, traces)], SETTINGS.longest)
     fewest = sum(len(locked_mesh(trace, task.spike).kept) for trace in traces)
     fineness = float(np.clip(SETTINGS.mesh_steps / fewest, 1, FINEST))
     return [locked_mesh(trace, task.spike, fineness) for trace in traces]
+
+
+def _adapted(trace: Trace) -> Trace:
+    count = len(trace.observed)
+    if trace.duration < SETTINGS.long_sweep:
+        return trace
+    first = round(SETTINGS.adapting_share * count)
+    # Begin between spikes, where the voltage is lowest within a second.
+    first += int(trace.observed[first : first + round(1e3 / trace.dt), 0].argmin())
+    return trace.cut(first, count) if trace.weight[first:, 0].mean() > 0.5 else trace
 
 
 def stage_loss(task: Task, stage: Stage, meshes: Sequence[Mesh]) -> LockedLoss:

@@ -84,6 +84,10 @@ class Settings:
     mesh_steps: int = 60_000
     # In ms. Of more than this, only the most informative parts are fitted.
     longest: float = 150_000.0
+    # A cell that is driven for longer than this (ms) tires over tens of seconds, and stays so from
+    # sweep to sweep. The model is of the adapted cell, so this share of such a sweep is left out.
+    long_sweep: float = 20_000.0
+    adapting_share: float = 1 / 3
     # In mV. A sweep that starts closer than this to the model's rest is taken to start at rest.
     near_rest: float = 8.0
 
