@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxfit.analysis.at_fit import require_current_clamp
+from jaxfit.analysis.uncertainty import deviations
 from jaxfit.analysis.waveform import Waveform, clamped_currents, waveform_of
 from jaxfit.models.equations import Equations, value_vector
 from jaxfit.recordings import Recording
@@ -146,6 +147,4 @@ def _deviations(result: Result) -> np.ndarray:
     """Rows whose outer products add up to the covariance; none if the fit has no covariance."""
     if result.covariance is None or not np.isfinite(result.covariance).all():
         return np.empty((0, len(result.free)))
-    errors = np.sqrt(np.diag(result.covariance)).clip(min=1e-150)
-    sizes, axes = np.linalg.eigh(result.covariance / np.outer(errors, errors))
-    return (axes * np.sqrt(sizes.clip(min=0))).T * errors
+    return deviations(result.covariance)

@@ -29,18 +29,19 @@ class Response(NamedTuple):
 
 def responses(sweep: Sweep, predicted: np.ndarray) -> tuple[Response, Response]:
     """The cell's and the model's. What is hidden of the cell is hidden of the model too."""
+    return response(sweep), response(sweep, predicted)
+
+
+def response(sweep: Sweep, predicted: np.ndarray | None = None) -> Response:
     assert sweep.voltage is not None
     kept, dt = np.isfinite(sweep.voltage), sweep.dt
     if sweep.mask is not None:
         kept &= ~sweep.mask
-
-    def prepared(voltage: np.ndarray) -> Response:
-        peaks = find_spikes(voltage, dt)
-        spiking = near_spikes(len(sweep), peaks, _BEFORE_SPIKE / dt, _AFTER_SPIKE / dt)
-        shown = np.where(kept & (np.abs(voltage) < _BLOWN_UP), voltage, np.nan)
-        return Response(dt, shown, peaks[kept[peaks]], spiking)
-
-    return prepared(sweep.voltage), prepared(predicted)
+    voltage = sweep.voltage if predicted is None else predicted
+    peaks = find_spikes(voltage, dt)
+    spiking = near_spikes(len(sweep), peaks, _BEFORE_SPIKE / dt, _AFTER_SPIKE / dt)
+    shown = np.where(kept & (np.abs(voltage) < _BLOWN_UP), voltage, np.nan)
+    return Response(dt, shown, peaks[kept[peaks]], spiking)
 
 
 def known_median(values: np.ndarray | list[float | None]) -> float | None:

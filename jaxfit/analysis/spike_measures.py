@@ -17,6 +17,8 @@ _BRISK = 30.0
 # In ms from the peak.
 _BEFORE, _TROUGH, _AFTER = 15.0, 10.0, 50.0
 _MOST_SMOOTHING = 0.3
+# In ms. After this long, a spike hardly depends on the last.
+_PAUSE = 200.0
 # More spikes than this would cost memory and not change a median.
 _ENOUGH = 2000
 
@@ -49,6 +51,16 @@ def median_shape(sweeps: Sequence[Response], smoothing: float) -> dict[str, floa
     stride = 1 + total // _ENOUGH
     measured = np.hstack([_measure(one, smoothing, stride) for one in sweeps if len(one.peaks)])
     return dict(zip(SHAPE, map(known_median, measured), strict=True))
+
+
+def first_spikes(sweeps: Sequence[Response], smoothing: float) -> np.ndarray:
+    """A row for each of `SHAPE`, with a column for each spike that opens a sweep or ends a pause."""
+    columns = [
+        _measure(one, smoothing, 1)[:, one.dt * np.diff(one.peaks, prepend=-np.inf) > _PAUSE]
+        for one in sweeps
+        if len(one.peaks)
+    ]
+    return np.hstack([np.empty((len(SHAPE), 0)), *columns])
 
 
 def _measure(response: Response, smoothing: float, stride: int) -> np.ndarray:

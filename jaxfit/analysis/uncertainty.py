@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
-from jaxfit.losses.locked.loss import LockedLoss, total
+from jaxfit.losses.locked.loss import LockedLoss
 from jaxfit.losses.shooting.loss import Loss
 from jaxfit.optimize.objective import Linearization, Point
 from jaxfit.optimize.space import Space
@@ -39,13 +39,14 @@ def information(loss: Loss, point: Point) -> Information:
     return _information(loss.linearize(point), residuals, len(loss.signals))
 
 
-def locked_information(loss: LockedLoss, point: Point) -> Information:
-    sweeps = loss.sweeps(point)
-    residuals = [
-        _per_sample(mesh.time / mesh.trace.dt, np.r_[0.0, sweep.miss], mesh.kept)
-        for mesh, sweep in zip(loss.meshes, sweeps, strict=True)
-    ]
-    return _information(total(sweeps), residuals, len(loss.problem.signals))
+def locked_correlation(loss: LockedLoss, point: Point) -> float:
+    """How many samples, on average, are worth one independent sample."""
+    return autocorrelation_time(
+        [
+            _per_sample(mesh.time / mesh.trace.dt, np.r_[0.0, sweep.miss], mesh.kept)
+            for mesh, sweep in zip(loss.meshes, loss.sweeps(point), strict=True)
+        ]
+    )
 
 
 def _information(linear: Linearization, residuals: list[np.ndarray], signals: int) -> Information:
@@ -64,11 +65,6 @@ def uncertainty(loss: Loss, point: Point) -> Uncertainty:
     return Uncertainty(in_own_units(loss.space, point, in_box), *counts)
 
 
-def locked_uncertainty(loss: LockedLoss, point: Point) -> Uncertainty:
-    matrix, *counts = locked_information(loss, point)
-    return Uncertainty(in_own_units(loss.space, point, bounded_inverse(matrix)), *counts)
-
-
 def bounded_inverse(information: np.ndarray) -> np.ndarray:
     """The covariance in the unit box, given what the data tell and the bounds."""
     information = np.nan_to_num(information) + _PRIOR_PRECISION * np.eye(len(information))
@@ -82,6 +78,13 @@ def in_own_units(space: Space, point: Point, covariance: np.ndarray) -> np.ndarr
     scaled = space.low + space.span * np.asarray(point)[: len(space.free)]
     slope = space.span * np.exp(np.where(space.log, scaled, 0.0))
     return covariance * np.outer(slope, slope)
+
+
+def deviations(covariance: np.ndarray) -> np.ndarray:
+    """Rows whose outer products add up to the covariance."""
+    errors = np.sqrt(np.diag(covariance)).clip(min=1e-150)
+    sizes, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
+    return (axes * np.sqrt(sizes.clip(min=0))).T * errors
 
 
 def autocorrelation_time(rows: Sequence[np.ndarray]) -> float:

@@ -121,19 +121,22 @@ def _telling_parts(wholes: Sequence[_Piece], longest: float) -> list[_Piece]:
 
 def _stretch(equations: Equations, values: np.ndarray, piece: _Piece) -> Stretch:
     run, given, sweep, first, last = piece
-    parts = step_count(given.dt, _ABRUPT_STEP if equations.has_instantaneous else _STEP)
-    dt = given.dt / parts
-    injected = injected_currents(equations, run.stimulus, given)[0][first:last].repeat(parts, 0)
-    start = state_in(equations, sweep, first)
-    voltage = np.asarray(sweep.signals[equations.core_names[0]][first : last + 1])
-    if parts > 1:
-        # The samples do not resolve a spike, so run again with finer ones.
-        drive = np.concatenate([injected, injected[-1:]])
-        voltage = np.asarray(free_run(equations, jnp.asarray(values), start, drive, dt).core[:, 0])
+    injected = injected_currents(equations, run.stimulus, given)[0][first:last]
+    found = stretch_from(equations, values, state_in(equations, sweep, first), injected, given.dt)
+    return found._replace(start_time=given.start + first * given.dt)
+
+
+def stretch_from(
+    equations: Equations, values: np.ndarray, start: State, injected: np.ndarray, dt: float
+) -> Stretch:
+    """The free run under a current with samples `dt` apart, in steps that resolve a spike."""
+    parts = step_count(dt, _ABRUPT_STEP if equations.has_instantaneous else _STEP)
+    dt, injected = dt / parts, injected.repeat(parts, 0)
+    drive = np.concatenate([injected, injected[-1:]])
+    voltage = np.asarray(free_run(equations, jnp.asarray(values), start, drive, dt).core[:, 0])
     peaks = find_spikes(voltage, dt)
     low, high = np.array([0, len(injected)]) - np.array(SPIKE_WINDOW) / dt
-    whole_spikes = peaks[(peaks >= low) & (peaks <= high)]
-    return Stretch(dt, given.start + first * given.dt, start, voltage, injected, whole_spikes)
+    return Stretch(dt, 0.0, start, voltage, injected, peaks[(peaks >= low) & (peaks <= high)])
 
 
 def clamped_currents(

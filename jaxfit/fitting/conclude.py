@@ -10,6 +10,7 @@ from jaxfit.analysis.current_scores import score_currents
 from jaxfit.analysis.scores import paired, score_sweeps
 from jaxfit.fitting import clamp_verdict
 from jaxfit.fitting.task import Estimate, Task
+from jaxfit.fitting.trust import with_trust
 from jaxfit.results.display import bound_warning
 from jaxfit.results.feature_text import miss_in_words
 from jaxfit.results.result import Result, Status
@@ -59,6 +60,9 @@ def conclude(
     doubts = doubts if estimate.judge_free_run else []
     warnings += [*estimate.warnings, *doubts, *scores.get("unusual", ())]
     warnings += [bound_warning(result.at_bound)] if result.at_bound else []
+    if not clamped and not interrupted:
+        result, withheld = with_trust(task, estimate, result, scores)
+        warnings += withheld
     return dataclasses.replace(
         result,
         status=status,

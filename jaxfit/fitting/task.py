@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.analysis.findings import Evidence
 from jaxfit.analysis.uncertainty import uncertainty
 from jaxfit.fitting.holdout import Holdout, hold_out
 from jaxfit.fitting.monitor import Monitor
@@ -118,6 +119,8 @@ class Estimate:
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     # False for a model with intrinsic noise, whose noise-free run need not resemble the data.
     judge_free_run: bool = True
+    # Given where the model only approximates the cell, and the covariance allows for that.
+    evidence: Evidence | None = None
 
 
 def estimate_at(loss: Loss, point: np.ndarray, converged: bool, message: str = "") -> Estimate:

@@ -86,6 +86,7 @@ class Equations:
         self.core_names = (*names, *["electrode"] * self.has_electrode)
         self.channel_names = tuple(model.channels)
         channels = model.channels.values()
+        self.feels_calcium = [any(g.kinetics.uses_calcium for g in one.gates) for one in channels]
         self.has_instantaneous = any(
             gate.kinetics.instantaneous and gate.kinetics.inputs - {"celsius"}
             for channel in channels
@@ -257,6 +258,20 @@ class Equations:
         return jnp.stack(
             [g * (state.core[at] - e) for at, site in enumerate(channels) for g, e in site.values()]
         )
+
+    def whole_cell_factors(self, membrane: Scalars) -> list[Any]:
+        """For each compartment: what turns its currents into the cell's, in `current_unit`."""
+        model = self._bind(membrane)
+        area = model.area.value / 1e5 if self.converts_current and model.area else 1.0
+        return [area * (1.0 if one.size is None else one.size.value) for one in model.compartments]
+
+    def site_capacitances(self, membrane: Scalars) -> list[Array]:
+        return [one.capacitance.value for one in self._bind(membrane).compartments]
+
+    def site_conductances(self, membrane: Scalars, state: State) -> list[list[Array]]:
+        """For each compartment, its channels' conductances in the model's own unit."""
+        channels = self._conductances(self._bind(membrane), state.core, state.gates)
+        return [[g for g, _ in site.values()] for site in channels]
 
     def pool_starts(self, membrane: Scalars) -> list[Any]:
         pools = [one.calcium for one in self._bind(membrane).compartments]

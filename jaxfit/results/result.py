@@ -12,6 +12,7 @@ from jaxfit.models.neuron import Neuron
 from jaxfit.recordings import Recording
 from jaxfit.results import display, storage
 from jaxfit.results.estimates import ParameterEstimate
+from jaxfit.results.findings import Finding
 from jaxfit.simulation.output import Simulation
 from jaxfit.simulation.predict import predict
 
@@ -43,6 +44,8 @@ class Result:
     # What only some methods produce: plain values, and arrays.
     details: Mapping[str, Any] = field(default_factory=dict)
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # What the recording determines, each with a 95% interval; docs/trust.md defines them.
+    findings: Mapping[str, Finding] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:

@@ -27,6 +27,7 @@ from jaxfit.errors import InputError
 from jaxfit.models.description import from_table, to_table
 from jaxfit.models.toml_file import model_text
 from jaxfit.recordings import Recording, Sweep
+from jaxfit.results.findings import Finding
 
 FORMAT_VERSION = 1
 INDEX, MODEL = "result.json", "model.toml"
@@ -115,6 +116,7 @@ def write(result: Any, directory: Path, overwrite: bool) -> Path:
         "format_version": FORMAT_VERSION,
         **{key: getattr(result, key) for key in _PLAIN[:3]},
         "rmse": result.rmse,
+        "findings": {key: one._asdict() for key, one in result.findings.items()},
         "parameters": {key: dataclasses.asdict(one) for key, one in result.parameters.items()},
         "at_bound": result.at_bound,
         **{key: getattr(result, key) for key in (*_PLAIN[3:], *_LISTS)},
@@ -164,6 +166,7 @@ def read(directory: Path) -> dict[str, Any]:
             "rmse": math.nan if index["rmse"] is None else index["rmse"],
             "model": from_table(index["model"]),
             "recordings": tuple(_unpack(one, arrays) for one in index["recordings"]),
+            "findings": {key: Finding(**one) for key, one in index.get("findings", {}).items()},
             "covariance": arrays.get("covariance"),
             "arrays": {
                 name.removeprefix("arrays/"): array

@@ -13,7 +13,7 @@ from jaxfit._parallel import parallel_map
 from jaxfit.losses.locked import kernel
 from jaxfit.losses.locked.mesh import Mesh
 from jaxfit.losses.locked.pages import CHUNK, Book, paginate
-from jaxfit.losses.locked.schedule import Emphasis, Locking, Schedule, schedules
+from jaxfit.losses.locked.schedule import Emphasis, Locking, Schedule, counting, schedules
 from jaxfit.losses.locked.sensitivity import columns
 from jaxfit.losses.problem import Problem
 from jaxfit.models.neuron import Neuron
@@ -62,12 +62,15 @@ class LockedLoss:
         return self.problem.model.with_values(dict(zip(self.names, values, strict=True)))
 
     def linearize(self, point: Point) -> Linearization:
-        return total(self.sweeps(point))
+        return total([sweep.share for sweep in self.sweeps(point)])
 
     def sweeps(self, point: Point) -> list[SweepFit]:
-        space, values = self.space, decode(self.space, point)[0]
-        slopes = space.span * np.where(space.log, np.asarray(values)[space.free], 1.0)
-        chain = (columns(self.problem.equations).target[:, None] == space.free) * slopes
+        return self.sweeps_at(*values_and_slopes(self.space, point))
+
+    def sweeps_at(self, values: np.ndarray, slopes: np.ndarray) -> list[SweepFit]:
+        """At these values of all parameters, which have `slopes` by the unknowns."""
+        target = columns(self.problem.equations).target
+        chain, values = slopes[target] * (target >= 0)[:, None], jax.device_put(values)
         # The longest first, so that the cores finish together.
         order = np.argsort([-book.chunks for book in self._books], kind="stable")
         found = parallel_map(lambda index: self._sweep(index, values, chain), order)
@@ -81,13 +84,13 @@ class LockedLoss:
     def marks(self) -> Sequence[np.ndarray]:
         return self.unstable or [np.zeros(len(mesh.kept), bool) for mesh in self.meshes]
 
-    def within(self, space: Space) -> "LockedLoss":
-        """The same loss over other ranges of the same parameters."""
-        changed = replace(self, space=space)
-        vars(changed).update(_schedules=self._schedules, _books=self._books)
-        return changed
+    def counting(self, steps: Sequence[np.ndarray]) -> "LockedLoss":
+        """The same run, of which only these steps of each mesh enter the cost."""
+        part = replace(self)
+        vars(part)["_schedules"] = list(map(counting, self._schedules, steps))
+        return part
 
-    def _sweep(self, index: int, values: jax.Array, chain: np.ndarray) -> SweepFit:
+    def _sweep(self, index: int, values: np.ndarray, chain: np.ndarray) -> SweepFit:
         equations, book = self.problem.equations, self._books[index]
         sums, records = kernel.opening(equations, self.meshes[index].target[0, 0]), []
         for page in book.pages:
@@ -113,8 +116,15 @@ class LockedLoss:
         return [paginate(one) for one in self._schedules]
 
 
-def total(sweeps: Sequence[SweepFit]) -> Linearization:
-    return Linearization(*map(sum, zip(*(one.share for one in sweeps), strict=True)))  # type: ignore[arg-type]
+def values_and_slopes(space: Space, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    """Every parameter's value, and its derivative by each coordinate of the unit box."""
+    values = np.asarray(decode(space, point)[0])
+    own = space.span * np.where(space.log, values[space.free], 1.0)
+    return values, (np.arange(len(values))[:, None] == space.free) * own
+
+
+def total(shares: Sequence[Linearization]) -> Linearization:
+    return Linearization(*map(sum, zip(*shares, strict=True)))  # type: ignore[arg-type]
 
 
 def _timing(

@@ -121,6 +121,14 @@ def schedules(
     return found
 
 
+def counting(schedule: Schedule, steps: np.ndarray) -> Schedule:
+    """With no weight on any but these steps of its mesh. The preamble goes with the first."""
+    steps = np.r_[np.full(PREAMBLE, steps[0]), steps]
+    terms = schedule.terms._replace(weight=schedule.terms.weight * steps[:, None])
+    timing = schedule.timing_weight * steps[schedule.windows[:, 1] - 1]
+    return schedule._replace(terms=terms, timing_weight=timing)
+
+
 def starts_at_rest(mesh: Mesh) -> bool:
     """Whether the sweep opens under its holding current, and does not fire until that changes."""
     onset = _stimulus_onset(mesh)

@@ -41,7 +41,7 @@ class _Watched:
 
     def linearize(self, point: Point) -> Linearization:
         sweeps = self.loss.sweeps(point)
-        linear, point = total(sweeps), np.asarray(point)
+        linear, point = total([one.share for one in sweeps]), np.asarray(point)
         if self._best is None or linear.cost < self._best[0]:
             self._best = float(linear.cost), point, sweeps
         elif np.linalg.norm(point - self._best[1]) < _SHORT_STEP:

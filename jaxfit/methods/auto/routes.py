@@ -12,9 +12,10 @@ from jaxfit.methods.search import clamped_minima
 def auto(task: Task, *, search: bool = True) -> Estimate:
     """Clamped search, then least squares if the model can follow the data, else a robust fit."""
     starts = clamped_minima(task) if search else [task.start]
-    estimate, route = exact_fit(task, starts[0]), "exact"
-    if estimate is None:
-        estimate, route = predictive_fit(task, starts), "predictive"
-    task.monitor.keep(lambda: estimate.model)
-    details = {"route": route, "channels": channel_needs(task, estimate.model, route == "exact")}
+    if (estimate := exact_fit(task, starts[0])) is None:
+        estimate, details = predictive_fit(task, starts), {"route": "predictive"}
+    else:
+        model = estimate.model
+        task.monitor.keep(lambda: model)
+        details = {"route": "exact", "channels": channel_needs(task, model)}  # type: ignore[dict-item]
     return dataclasses.replace(estimate, details={**estimate.details, **details})

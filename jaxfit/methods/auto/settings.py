@@ -56,17 +56,19 @@ class Settings:
         "firing and levels",
         Locking(gain=0.03, threshold_gain=0.04, spike_gain=0.1, push=1.0),
         Emphasis(
-            level=(3.0, 2.0),
-            near_threshold=(1.0, 2.0),
+            level=(4.0, 1.0),
+            near_threshold=(2.0, 1.0),
             spike=(1.0, 6.0),
             onset=(1.0, 3.0),
-            timing=(2.0, 0.4),
+            timing=(1.0, 0.4),
             rate=(0.0, 0.15),
-            restraint=(0.3, 0.7),
+            restraint=(1.0, 0.7),
         ),
-        barrier=0.1,
-        steps=40,
+        barrier=0.35,
+        steps=25,
     )
+    # In mV: the shifts of its threshold at which the free run's spikes are then counted.
+    threshold_shifts: tuple[float, ...] = (0.0, 0.15, 0.3, 0.45)
     # The last stage only takes in what was held out.
     final_steps: int = 25
     # Its fit is kept unless the free run's squared errors, in units of their limits, rise by this.
@@ -91,12 +93,17 @@ class Settings:
     # In mV. A sweep that starts closer than this to the model's rest is taken to start at rest.
     near_rest: float = 8.0
 
-    # Channel ablation refits many times, so it takes this many ms, and few steps.
-    ablation_ms: float = 4000.0
-    ablation_steps: int = 8
-    ablation_barrier: float = 0.02
-    # A smaller rise in the loss than this is within what such short refits can resolve.
-    smallest_rise: float = 0.02
+    # The errors rest on this many further fits. Any that the search for the best did not make are
+    # rough ones: on a mesh of this many steps, with so many for the shape and then for the firing.
+    rivals: int = 2
+    rough_mesh_steps: int = 25_000
+    rough_steps: tuple[int, int] = (15, 20)
+    # A fit is no rival if its squared errors, in units of their limits, are this much higher; or,
+    # being rough, if its cost is this many times as high.
+    rival_margin: float = 2.0
+    rough_margin: float = 1.5
+    # Costs that differ by less than this share are as good as equal, given the model's own error.
+    equal_cost: float = 0.02
 
 
 SETTINGS = Settings()

@@ -1,0 +1,71 @@
+"""What a recording determines about its cell, whichever of the equally good models is taken."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+HEADINGS = ("Finding", "Value", "95% interval", "Unit")
+LABELS = {
+    "capacitance": "Capacitance",
+    "input_resistance": "Input resistance",
+    "time_constant": "Membrane time constant",
+    "rest": "Resting potential",
+    "rheobase": "Rheobase",
+    "spike_threshold": "Spike threshold",
+    "spike_peak": "Spike peak",
+    "spike_width": "Spike width",
+    "sodium_charge": "Sodium charge in a spike",
+    "repolarizing_charge": "Repolarizing charge in a spike",
+    "slow_outward_current": "Slow outward current",
+    "subthreshold_inward_current": "Subthreshold inward current",
+    "sag_conductance": "Sag conductance",
+    "passive_conductance": "Passive conductance",
+}
+
+
+class Finding(NamedTuple):
+    """A value with its 95% interval, of which an open end is None."""
+
+    value: float
+    low: float | None
+    high: float | None
+    unit: str
+
+
+class DeferredFindings(Mapping[str, Finding]):
+    """Findings that are worked out when first read. Most of an ensemble's fits never need them."""
+
+    def __init__(self, work_out: Callable[[], dict[str, Finding]]):
+        self._work_out, self._found = work_out, None
+
+    def _all(self) -> dict[str, Finding]:
+        if self._found is None:
+            self._found = self._work_out()  # type: ignore[assignment]
+        return self._found  # type: ignore[return-value]
+
+    def __getitem__(self, name: str) -> Finding:
+        return self._all()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._all())
+
+    def __len__(self) -> int:
+        return len(self._all())
+
+    def __repr__(self) -> str:
+        return repr(self._all())
+
+
+def finding_rows(findings: Mapping[str, Finding]) -> list[tuple[str, ...]]:
+    """A row of text for each, under `HEADINGS`. A value with no upper end is not shown."""
+    return [(LABELS.get(name, name), *_numbers(one), one.unit) for name, one in findings.items()]
+
+
+def _numbers(finding: Finding) -> tuple[str, str]:
+    value, low, high, _ = finding
+    if low is None or high is None:
+        return "–", "undetermined"
+    # To about a tenth of the distance to the nearer end.
+    reach = max(min(value - low, high - value), 1e-5 * abs(value), 1e-300)
+    places = max(0, math.ceil(-math.log10(reach) + 0.5))
+    return f"{value:.{places}f}", f"{low:.{places}f} to {high:.{places}f}"
