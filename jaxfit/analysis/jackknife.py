@@ -11,17 +11,17 @@ from jaxfit.optimize.objective import Linearization
 _FEWEST_SWEEPS, _BLOCKS = 4, 6
 
 
-def independent_parts(loss: LockedLoss, point: np.ndarray) -> list[Linearization]:
+def independent_parts(loss: LockedLoss, values: np.ndarray, slopes: np.ndarray) -> list[Linearization]:
     """The loss as a sum over its sweeps; or over blocks of them, if they are few."""
     if len(loss.meshes) >= _FEWEST_SWEEPS:
-        return [sweep.share for sweep in loss.sweeps(point)]
+        return [sweep.share for sweep in loss.sweeps_at(values, slopes)]
     count = -(-_BLOCKS // len(loss.meshes))
     # Steps crowd around spikes, so blocks of equally many steps say about equally much.
     blocks = [np.arange(len(mesh.kept)) * count // len(mesh.kept) for mesh in loss.meshes]
     return [
         sweep.share
         for block in range(count)
-        for sweep in loss.counting([one == block for one in blocks]).sweeps(point)
+        for sweep in loss.counting([one == block for one in blocks]).sweeps_at(values, slopes)
     ]
 
 

@@ -15,7 +15,7 @@ from jaxfit.analysis.findings import Evidence
 from jaxfit.analysis.jackknife import independent_parts, jackknife_covariance, leaving_out
 from jaxfit.analysis.uncertainty import bounded_inverse, in_own_units
 from jaxfit.fitting.task import Task
-from jaxfit.losses.locked.loss import total
+from jaxfit.losses.locked.loss import total, values_and_slopes
 from jaxfit.methods.auto.settings import SETTINGS
 from jaxfit.methods.auto.stages import Judged, coarse_meshes, descend_stage, stage_loss
 from jaxfit.optimize.loop import quadratic_model
@@ -37,7 +37,7 @@ def evidence(
 
 def _near_minimum(fit: Judged) -> np.ndarray:
     """A covariance in the unit box."""
-    parts = independent_parts(fit.loss, fit.point)
+    parts = independent_parts(fit.loss, *values_and_slopes(fit.loss.space, fit.point))
     whole = total(parts)
     weights = np.full(len(fit.point), fit.stage.barrier / max(len(fit.point), 30))
     held = np.asarray(quadratic_model(whole, fit.point, weights).curvature)

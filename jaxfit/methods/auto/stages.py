@@ -33,7 +33,7 @@ class Judged(NamedTuple):
 
 def fine_meshes(task: Task, traces: Sequence[Trace]) -> list[Mesh]:
     """The finest that are affordable."""
-    traces = informative_excerpts([*map(_adapted, traces)], SETTINGS.longest)
+    traces = informative_excerpts([*map(adapted, traces)], SETTINGS.longest)
     fewest = size_of([locked_mesh(trace, task.spike) for trace in traces])
     fineness = float(np.clip(SETTINGS.mesh_steps / fewest, 1, FINEST))
     return [locked_mesh(trace, task.spike, fineness) for trace in traces]
@@ -41,7 +41,7 @@ def fine_meshes(task: Task, traces: Sequence[Trace]) -> list[Mesh]:
 
 def coarse_meshes(task: Task, traces: Sequence[Trace], steps: int) -> list[Mesh]:
     """Of the most informative parts, if the whole takes more than about so many steps."""
-    traces = [*map(_adapted, traces)]
+    traces = [*map(adapted, traces)]
     share = steps / size_of([locked_mesh(trace, task.spike) for trace in traces])
     traces = informative_excerpts(traces, share * sum(trace.duration for trace in traces))
     return [locked_mesh(trace, task.spike) for trace in traces]
@@ -51,7 +51,7 @@ def size_of(meshes: Sequence[Mesh]) -> int:
     return sum(len(mesh.kept) for mesh in meshes)
 
 
-def _adapted(trace: Trace) -> Trace:
+def adapted(trace: Trace) -> Trace:
     count = len(trace.observed)
     if trace.duration < SETTINGS.long_sweep:
         return trace

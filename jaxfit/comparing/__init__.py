@@ -1,0 +1,1 @@
+"""What a drug changed: comparing conditions of one cell."""
