@@ -34,7 +34,9 @@ def channel_roles(equations: Equations, values: np.ndarray) -> Roles:
     states = (state_at(equations, values, np.float64(level), none) for level in _VOLTAGES)
     curves = np.array([membrane_at(equations, values, state).conductances for state in states])
     # A gate that feels only calcium is as flat, but opens after a spike.
-    passive = (curves.max(axis=0) <= _FLAT * curves.min(axis=0)) & ~np.array(equations.feels_calcium)
+    passive = (curves.max(axis=0) <= _FLAT * curves.min(axis=0)) & ~np.array(
+        equations.feels_calcium
+    )
     return Roles(passive, ~passive & (curves[0] >= curves.max(axis=0) / _FLAT))
 
 

@@ -50,7 +50,9 @@ class Experiments:
         self._equations, self._values, self._base = equations, values, protocol.holding
         self._roles = channel_roles(equations, values)
         (lasting,) = lasting_states(equations, values, [protocol.holding])
-        self._rests = not protocol.fires_at_rest and np.allclose(lasting.core, self._rest(values).core)
+        self._rests = not protocol.fires_at_rest and np.allclose(
+            lasting.core, self._rest(values).core
+        )
         if not self._rests:
             self._base = self._holding_at(_HELD)
         rest = self._rest(values)
@@ -80,7 +82,10 @@ class Experiments:
 
     def _below_threshold(self, values: np.ndarray) -> dict[str, float | np.ndarray]:
         equations, rest = self._equations, self._rest(values)
-        membrane, voltage = membrane_at(equations, values, rest), self._response(values, rest, self._test)
+        membrane, voltage = (
+            membrane_at(equations, values, rest),
+            self._response(values, rest, self._test),
+        )
         deflection = voltage[0] - voltage
         level = (1 - 1 / np.e) * deflection.max()
         reached = max(int(np.argmax(deflection >= level)), 1)

@@ -1,7 +1,7 @@
 """Findings: standard measures of a fitted model, with intervals that should hold on a repeat."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -43,18 +43,20 @@ class _Kind(NamedTuple):
     # What all fits of an approximate model may miss alike: a standard deviation in mV, or else of
     # the logarithm.
     model_error: float
+    # It is withheld if the free run misses one of these measures by far.
+    rests_on: tuple[str, ...] = ("level",)
 
 
 _KINDS = {
     "capacitance": _Kind("pF", 1e3, "uF/cm2", 0.05),
     "input_resistance": _Kind("MOhm", 1.0, "kOhm*cm2", 0.05),
     "time_constant": _Kind("ms", 1.0, "ms", 0.05),
-    "rest": _Kind("mV", 1.0, "mV", 0.6),
-    "rheobase": _Kind("pA", 1e3, "uA/cm2", 0.05),
-    "sodium_charge": _Kind("pC", 1.0, "nC/cm2", 0.15),
-    "repolarizing_charge": _Kind("pC", 1.0, "nC/cm2", 0.15),
-    "slow_outward_current": _Kind("pA", 1e3, "uA/cm2", 0.15),
-    "subthreshold_inward_current": _Kind("pA", 1e3, "uA/cm2", 0.15),
+    "rest": _Kind("mV", 1.0, "mV", 0.6, ("rest",)),
+    "rheobase": _Kind("pA", 1e3, "uA/cm2", 0.05, ("level", "count")),
+    "sodium_charge": _Kind("pC", 1.0, "nC/cm2", 0.15, ("peak", "threshold")),
+    "repolarizing_charge": _Kind("pC", 1.0, "nC/cm2", 0.15, ("peak", "trough")),
+    "slow_outward_current": _Kind("pA", 1e3, "uA/cm2", 0.15, ("level", "count")),
+    "subthreshold_inward_current": _Kind("pA", 1e3, "uA/cm2", 0.15, ("level", "count")),
     "sag_conductance": _Kind("nS", 1e3, "mS/cm2", 0.15),
     "passive_conductance": _Kind("nS", 1e3, "mS/cm2", 0.15),
 }
@@ -65,10 +67,15 @@ _FEWEST_SPIKES, _WIDENED = 3, 3.0
 
 
 def findings(
-    model: Neuron, recordings: Sequence[Recording], evidence: Evidence
+    model: Neuron,
+    recordings: Sequence[Recording],
+    evidence: Evidence,
+    far_off: Set[str] = frozenset(),
 ) -> dict[str, Finding]:
-    problem = Problem(model, recordings)
-    found = _of_model(problem, evidence) | _of_spikes(recordings)
+    """`far_off` names the measures by which the model's free run is not at all like the cell."""
+    found = _of_model(Problem(model, recordings), evidence)
+    found = {name: one for name, one in found.items() if far_off.isdisjoint(_KINDS[name].rests_on)}
+    found |= _of_spikes(recordings)
     return {name: found[name] for name in LABELS if name in found}
 
 

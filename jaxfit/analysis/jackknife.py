@@ -11,7 +11,9 @@ from jaxfit.optimize.objective import Linearization
 _FEWEST_SWEEPS, _BLOCKS = 4, 6
 
 
-def independent_parts(loss: LockedLoss, values: np.ndarray, slopes: np.ndarray) -> list[Linearization]:
+def independent_parts(
+    loss: LockedLoss, values: np.ndarray, slopes: np.ndarray
+) -> list[Linearization]:
     """The loss as a sum over its sweeps; or over blocks of them, if they are few."""
     if len(loss.meshes) >= _FEWEST_SWEEPS:
         return [sweep.share for sweep in loss.sweeps_at(values, slopes)]
@@ -33,9 +35,7 @@ def leaving_out(parts: Sequence[Linearization], prior: np.ndarray) -> np.ndarray
     _, gradient, curvature = total(parts)
     return np.array(
         [
-            np.linalg.solve(
-                curvature - one.curvature + prior, one.gradient - gradient / len(parts)
-            )
+            np.linalg.solve(curvature - one.curvature + prior, one.gradient - gradient / len(parts))
             for one in parts
         ]
     )

@@ -27,7 +27,9 @@ class Membrane(NamedTuple):
     def attenuation(self, frequency: float = 0.0) -> np.ndarray:
         """Each compartment's share of a small change in the first one's voltage, at so many kHz."""
         links = np.eye(len(self.parents)) - np.eye(len(self.parents))[list(self.parents)]
-        own = np.bincount(self.sites, self.conductances) + 2j * np.pi * frequency * self.capacitances
+        own = (
+            np.bincount(self.sites, self.conductances) + 2j * np.pi * frequency * self.capacitances
+        )
         matrix = np.diag(own) + links.T @ (self.couplings[:, None] * links)
         return np.r_[1.0, np.linalg.solve(matrix[1:, 1:], -matrix[1:, 0])]
 

@@ -31,8 +31,9 @@ def batch(
 ) -> None:
     """Fit many cells, and write one table and a report for each. A rerun resumes."""
     from jaxfit.ensembles.batch import batch as run
+    from jaxfit.ensembles.batch import compare_groups
     from jaxfit.models.library import BUILT_IN
-    from jaxfit.report.batch import headline, write_batch_report
+    from jaxfit.report.batch import group_sentences, headline, write_batch_report
 
     keywords, source = fitting.keywords(reading), model
     # A built-in model is made anew for each cell.
@@ -56,7 +57,7 @@ def batch(
     write_batch_report(rows, out / "report.html")
     if all(row["status"] == "failed" for row in rows):
         raise InputError(f"No cell could be fitted. {rows[0]['cell']}: {rows[0]['message']}")
-    say(headline(rows))
+    say(" ".join([headline(rows), *group_sentences(compare_groups(rows))]))
     say(f"Saved in {out}; see cells.csv and report.html.")
     if any(row["status"] != "converged" for row in rows):
         raise typer.Exit(NOT_CONVERGED)

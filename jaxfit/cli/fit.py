@@ -12,7 +12,7 @@ from jaxfit.cli.modelling import AS_IT_IS, ModelOptions
 from jaxfit.cli.option_groups import with_option_groups
 from jaxfit.cli.progress import progress_bar
 from jaxfit.cli.reading import ReadOptions
-from jaxfit.cli.tables import print_features, print_table
+from jaxfit.cli.tables import print_features, print_findings, print_table
 from jaxfit.errors import InputError
 from jaxfit.recordings import Recording
 
@@ -45,6 +45,7 @@ def fit(
     recordings = [own.load(file) for file, own in reading.each(files)]
     keywords = fitting.keywords(reading)
     result = fit_into(out, recordings, modelling.load(model, recordings), keywords)
+    print_findings(result.findings)
     listed = parameters or len(result.free) <= _LISTED
     if listed and result.free:
         show_parameters(result)

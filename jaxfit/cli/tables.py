@@ -33,3 +33,10 @@ def print_features(scores: Mapping[str, Any]) -> None:
 
     if rows := feature_rows(scores):
         print_table(rows[0], rows[1:])
+
+
+def print_findings(findings: Mapping[str, Any]) -> None:
+    from jaxfit.results.findings import finding_rows
+
+    if rows := finding_rows(findings):
+        print_table(rows[0], rows[1:])

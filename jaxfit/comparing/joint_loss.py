@@ -114,4 +114,6 @@ class _Restricted:
 
     def linearize(self, point: np.ndarray) -> Linearization:
         cost, gradient, curvature = self.seen[point.tobytes()] = self._loss.linearize(point)
-        return Linearization(cost, gradient * self._free, curvature * np.outer(self._free, self._free))
+        return Linearization(
+            cost, gradient * self._free, curvature * np.outer(self._free, self._free)
+        )

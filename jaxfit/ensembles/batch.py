@@ -2,13 +2,14 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfit._files import PathLike, check_writable
 from jaxfit.analysis.agreement import missed
 from jaxfit.analysis.charge import charges
+from jaxfit.analysis.groups import GroupDifference, group_differences
 from jaxfit.ensembles.cells import Cell, find_cells
 from jaxfit.ensembles.member import explain
 from jaxfit.ensembles.records import (
@@ -26,10 +27,11 @@ from jaxfit.models.library import BUILT_IN
 from jaxfit.recordings import Recording, read
 from jaxfit.recordings.formats import recordings_in
 from jaxfit.results import storage
+from jaxfit.results.findings import finding_columns, findings_in
 from jaxfit.results.result import Result
 
 Row = dict[str, Any]
-INDEX, TABLE, RECORD = "batch.json", "cells.csv", "cell.json"
+INDEX, TABLE, GROUPS, RECORD = "batch.json", "cells.csv", "groups.csv", "cell.json"
 _SCORES = ("spikes_recorded", "spikes_predicted", "gamma", "subthreshold_rmse")
 
 
@@ -68,6 +70,7 @@ def batch(
         model = load_model(model)
     shared = model, settled_keywords(options)
     _check_folder(out, Path(cells), overwrite)
+    is_rerun = read_record(out / INDEX) is not None
     folders = {cell.name: out / "cells" / cell.folder_name for cell in found}
     digests = {cell.name: fingerprint(shared, _contents(cell)) for cell in found}
     kept = {} if overwrite else {name: _kept(folders[name], digests[name]) for name in folders}
@@ -113,15 +116,32 @@ def batch(
 
     table = [labelled(cell) for cell in found]
     fullest = sorted(table, key=len, reverse=True)
-    columns = dict.fromkeys(key for row in fullest for key in row if key != "message")
-    write_table(out / TABLE, table, [*columns, *["rmse"] * ("rmse" not in columns), "message"])
+    leading = [*_labels(fullest[0]), "status"]
+    leading += [key for row in fullest for key in finding_columns(findings_in(row))]
+    others = [key for row in fullest for key in row if key != "message"]
+    columns = dict.fromkeys(["cell", *leading, "rmse", *others, "message"])
+    write_table(out / TABLE, table, columns)
+    if differences := compare_groups(table):
+        write_table(out / GROUPS, [one._asdict() for one in differences], GroupDifference._fields)
+    elif is_rerun:
+        (out / GROUPS).unlink(missing_ok=True)
     return table
+
+
+def compare_groups(rows: Sequence[Mapping[str, Any]]) -> list[GroupDifference]:
+    """Between the groups that the manifest's own columns make."""
+    return group_differences([*map(_labels, rows)], [*map(findings_in, rows)])
+
+
+def _labels(row: Mapping[str, Any]) -> dict[str, str]:
+    """They stand between the cell's name and its status."""
+    return {key: row[key] for key in list(row)[1 : list(row).index("status")]}
 
 
 def _fit_cell(shared: tuple[Any, Any], job: tuple[Cell, list[Recording]]) -> tuple[Result, Row]:
     result = fit(job[1], shared[0], on_progress=stop_if_abandoned, **shared[1])
     scores, estimates = result.scores.get("fitted", {}), result.parameters
-    row: Row = {"status": result.status, "rmse": result.rmse}
+    row: Row = {"status": result.status, **finding_columns(result.findings), "rmse": result.rmse}
     row |= {name: scores[name] for name in _SCORES if name in scores}
     row |= _feature_columns(scores)
     row |= {name: one.value for name, one in estimates.items()}
@@ -150,11 +170,12 @@ def _feature_columns(scores: Mapping[str, Any]) -> Row:
 
 def _check_folder(out: Path, cells: Path, overwrite: bool) -> None:
     check_writable(out)
-    if any(one.exists() and one.samefile(cells) for one in (out, out / TABLE, out / "cells")):
+    written = [out / name for name in (TABLE, GROUPS, "cells")]
+    if any(one.exists() and one.samefile(cells) for one in (out, *written)):
         raise InputError(
             f"The results would be written over or among {cells}; choose another --out."
         )
-    taken = [name for name in (TABLE, "cells", "report.html") if (out / name).exists()]
+    taken = [name for name in (TABLE, GROUPS, "cells", "report.html") if (out / name).exists()]
     if taken and not overwrite and read_record(out / INDEX) is None:
         raise InputError(
             f"{out} already holds {taken[0]}. Choose another folder, or add --overwrite."

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.analysis.agreement import missed
 from jaxfit.analysis.at_fit import follows
 from jaxfit.analysis.charge import charges
 from jaxfit.analysis.findings import Evidence, findings
@@ -16,6 +17,8 @@ from jaxfit.results.result import Result
 
 # A channel is needed if its charge is known to within this share, at one standard error.
 _SURE_CHARGE = 0.15
+# A measure that misses by this many times its limit supports no finding.
+_FAR_OFF = 2.0
 _WITHHELD = (
     "The model only approximates this cell, so errors from the curvature of the loss would not "
     "hold on a repeat, and none are given. The method auto gives errors and findings that do."
@@ -33,14 +36,18 @@ def with_trust(
     if evidence is not None:
         details = {**result.details, "channels": _needs(result)}
         result = dataclasses.replace(result, details=details)
-    elif result.details.get("route") == "exact" or follows(task.problem.traces, scores["rmse"] ** 2):
+    elif result.details.get("route") == "exact" or follows(
+        task.problem.traces, scores["rmse"] ** 2
+    ):
         evidence = Evidence(result.covariance)
     elif "correlation_samples" in result.details:
         return dataclasses.replace(result, covariance=None), [_WITHHELD]
     else:
         # A posterior is what its model says, and is shown as that. Findings would claim more.
         return result, []
-    work_out = functools.partial(findings, result.model, result.recordings, evidence)
+    misses = missed(scores).items()
+    far_off = {name for name, one in misses if one["error"] > _FAR_OFF * one["limit"]}
+    work_out = functools.partial(findings, result.model, result.recordings, evidence, far_off)
     return dataclasses.replace(result, findings=DeferredFindings(work_out)), []
 
 

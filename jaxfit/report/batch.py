@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxfit.analysis.groups import GroupDifference
+from jaxfit.ensembles.batch import compare_groups
+from jaxfit.report import style
 from jaxfit.report.ensemble import histograms
 from jaxfit.report.page import write_page
 from jaxfit.report.section import Section
 from jaxfit.results.feature_text import feature_label, feature_value
+from jaxfit.results.findings import LABELS, Finding, findings_in, numbers
 
 Rows = Sequence[Mapping[str, Any]]
+_FINDINGS_ACROSS = 5
 _FEATURE_TABLES = {
     "Below threshold": ("rest", "input_resistance", "sag"),
     "Firing": ("rheobase", "latency", "adaptation", "fi_slope", "max_rate"),
@@ -35,7 +40,9 @@ def write_batch_report(rows: Rows, path: Path) -> None:
         message = f"{row['message']} {row.get('unusual', '')}".strip()
         table.append([row["cell"], row["status"].replace("_", " "), *scores, message])
     note = "Each cell's own report is in cells/NAME/report.html; cells.csv holds every number."
-    sections = [Section("Cells", [note], table=table), *_feature_sections(rows)]
+    differences = compare_groups(rows)
+    sections = [*_group_sections(differences), *_finding_sections(rows)]
+    sections += [Section("Cells", [note], table=table), *_feature_sections(rows)]
     good = [row for row in rows if row["status"] == "converged"]
     if len(good) > 1:
         fitted = [key.removesuffix("_stderr") for key in good[0] if key.endswith("_stderr")]
@@ -44,8 +51,64 @@ def write_batch_report(rows: Rows, path: Path) -> None:
             figure = histograms(names, np.array([[row[name] for name in names] for row in good]))
             note = "Parameters and charge per spike, over the cells that converged."
             sections.append(Section("Across cells", [note], [figure]))
-    everything = len(good) == len(rows)
-    write_page(path, "Batch", [headline(rows)], sections, tone="good" if everything else "doubtful")
+    verdict = [headline(rows), *group_sentences(differences)]
+    write_page(
+        path, "Batch", verdict, sections, tone="doubtful" if len(good) < len(rows) else "good"
+    )
+
+
+def group_sentences(differences: Sequence[GroupDifference]) -> list[str]:
+    shown = [
+        f"{LABELS[one.finding]} is {one.verdict} in {one.group} than in {one.reference}: "
+        f"{one.difference:+.3g} {one.difference_unit} ({one.low:+.3g} to {one.high:+.3g})."
+        for one in differences
+        if one.verdict != "not shown"
+    ]
+    return shown or ["No finding is shown to differ between the groups."] * bool(differences)
+
+
+def _group_sections(differences: Sequence[GroupDifference]) -> list[Section]:
+    text = (
+        "Each cell is one unit. Means are geometric, except of voltages. The intervals (Welch's, "
+        "with Bonferroni's correction) hold together at 95% for all comparisons by one label."
+    )
+    tables: dict[str, list[list[str]]] = {}
+    for one in differences:
+        headings = ["Finding", one.reference, one.group, "Cells", "Difference", "Interval", ""]
+        title = f"By {one.label}: {one.group} against {one.reference}"
+        tables.setdefault(title, [headings]).append(
+            [
+                f"{LABELS[one.finding]} ({style.unit(one.unit)})",
+                *map(style.rounded, (one.reference_mean, one.group_mean)),
+                f"{one.reference_cells}, {one.group_cells}",
+                f"{one.difference:+.3g} {one.difference_unit}",
+                f"{one.low:+.3g} to {one.high:+.3g}",
+                one.verdict,
+            ]
+        )
+    return [Section(title, [text], table=table) for title, table in tables.items()]
+
+
+def _finding_sections(rows: Rows) -> list[Section]:
+    cells = {row["cell"]: found for row in rows if (found := findings_in(row))}
+    known = {(name, one.unit) for found in cells.values() for name, one in found.items()}
+    columns = [key for name in LABELS for key in sorted(known) if key[0] == name]
+
+    def shown(finding: Finding | None, unit: str) -> str:
+        return "{} ({})".format(*numbers(finding)) if finding and finding.unit == unit else "–"
+
+    return [
+        Section(
+            "Findings, with 95% intervals" + ", continued" * bool(first),
+            table=[["Cell", *(f"{LABELS[name]} ({style.unit(unit)})" for name, unit in part)]]
+            + [
+                [cell, *(shown(found.get(name), unit) for name, unit in part)]
+                for cell, found in cells.items()
+            ],
+        )
+        for first in range(0, len(columns), _FINDINGS_ACROSS)
+        for part in [columns[first : first + _FINDINGS_ACROSS]]
+    ]
 
 
 def _feature_sections(rows: Rows) -> list[Section]:

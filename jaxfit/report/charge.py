@@ -28,6 +28,11 @@ def sections(result: Result, runs: Sequence[Simulation]) -> list[Section]:
         "Bands are 95% intervals, and ± is one standard error, both from the fit's covariance; "
         "they do not allow for a channel that the model lacks."
     )
+    if "independent_fits" in result.details:
+        band = (
+            "Bands are 95% intervals, and ± is one standard error. Both allow for other sweeps "
+            "and for other fits that are as good, in which one channel may stand in for another."
+        )
     return [charge_section(found, "" if result.covariance is None else band)]
 
 

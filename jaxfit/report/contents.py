@@ -15,14 +15,30 @@ from jaxfit.report.model_figures import (
 )
 from jaxfit.report.response_figures import residual_figure, spike_figure, steps_figure
 from jaxfit.report.section import Section
+from jaxfit.report.style import unit
 from jaxfit.report.trace_figures import overview
 from jaxfit.report.traces import Trace, typical
 from jaxfit.report.verdict import error_note
 from jaxfit.results.display import score_rows
 from jaxfit.results.feature_text import UNKNOWN, feature_rows
+from jaxfit.results.findings import finding_rows
 from jaxfit.results.result import Result
 
 Scores = Mapping[str, Any]
+
+
+def finding_sections(result: Result) -> list[Section]:
+    text = (
+        "What the recording determines, whichever channels carry it. The spike's shape is measured "
+        "in the recording, and the rest by standard experiments on the model."
+    )
+    if "independent_fits" in result.details:
+        text += (
+            " The intervals allow for other sweeps of this cell, for other fits that are as good, "
+            "and for the model's own error; not for the cell changing over time."
+        )
+    rows = [(*row[:-1], unit(row[-1])) for row in finding_rows(result.findings)]
+    return [Section("Findings", [text], table=rows)] if rows else []
 
 
 def fit_section(result: Result, traces: Sequence[Trace]) -> Section:
@@ -118,10 +134,15 @@ def mechanism_sections(result: Result, traces: Sequence[Trace]) -> list[Section]
         "The currents are inferred, not measured: channels with similar kinetics can stand in for "
         "each other."
     )
-    if result.details.get("channels"):
+    if tables.channels_were_removed(result):
         about += (
             " The cost without a channel is the rise in the fit's cost when that one alone is "
             "removed and the rest are refitted."
+        )
+    elif result.details.get("channels"):
+        about += (
+            " A channel is needed only if equally good fits agree on its charge. Of the others, "
+            "these data say neither that the cell has them nor that it lacks them."
         )
     gating = (
         "Each gate's own curves; the key gives the power to which its channel raises it. "

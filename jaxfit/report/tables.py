@@ -11,6 +11,7 @@ from jaxfit.results.display import HEADINGS, cell, parameter_rows
 from jaxfit.results.result import Result
 
 Table = list[Sequence[str]]
+_NEEDS = {True: "needed", False: "not needed", None: "unknown"}
 
 
 def sweep_table(traces: Sequence[Trace], scores: Sequence[Mapping[str, Any]]) -> Table:
@@ -18,6 +19,11 @@ def sweep_table(traces: Sequence[Trace], scores: Sequence[Mapping[str, Any]]) ->
     headings = ("", "Spikes recorded", "Spikes of the model", "Γ", "Subthreshold RMSE (mV)")
     rows = zip(traces, scores, strict=False)
     return [headings, *((one.label, *(cell(own.get(key)) for key in keys)) for one, own in rows)]
+
+
+def channels_were_removed(result: Result) -> bool:
+    tests = result.details.get("channels", {}).values()
+    return any(one.get("loss_increase") is not None for one in tests)
 
 
 def channel_table(traces: Sequence[Trace], result: Result) -> Table:
@@ -37,13 +43,14 @@ def channel_table(traces: Sequence[Trace], result: Result) -> Table:
     shares = charge / np.maximum(charge.sum(axis=0), 1e-300)
     unit = style.unit(traces[0].current_unit)
     headings = ["Channel", f"Peak ({unit})", "Of inward charge", "Of outward charge"]
-    table: Table = [headings + ["Cost without it", "For these data"] * bool(tests)]
+    removed = channels_were_removed(result)
+    table: Table = [headings + ["Cost without it"] * removed + ["For these data"] * bool(tests)]
     for name, largest, (inward, outward) in zip(names, peak, shares, strict=True):
         cells = [name, style.rounded(largest), f"{inward:.1%}", f"{outward:.1%}"]
         if name in tests:
             rise = tests[name].get("loss_increase")
-            cells.append("" if rise is None else f"{rise:+,.1%}")
-            cells.append("needed" if tests[name]["needed"] else "not needed")
+            cells += ["" if rise is None else f"{rise:+,.1%}"] * removed
+            cells.append(_NEEDS[tests[name]["needed"]])
         table.append(cells + [""] * (len(table[0]) - len(cells)))
     return table
 

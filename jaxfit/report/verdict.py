@@ -8,6 +8,7 @@ from typing import Any
 from jaxfit.analysis.agreement import LIMITS, missed, spikes_allowed
 from jaxfit.report.page import Tone
 from jaxfit.report.style import unit
+from jaxfit.results.display import errors_are_lower_bounds
 from jaxfit.results.feature_text import MEASURE_NAMES, miss_in_words
 from jaxfit.results.result import Result
 
@@ -61,6 +62,13 @@ def error_note(result: Result) -> str:
             "Values and errors are posterior means and standard deviations. They hold as far as "
             "the model and its noise describe the cell."
         )
+    elif "independent_fits" in result.details:
+        note = (
+            "The model only approximates the cell, and channels trade places between equally good "
+            "fits. So the standard errors combine the spread between sweeps, between "
+            f"{result.details['independent_fits']} independent fits, and among values of nearly "
+            "equal cost."
+        )
     elif correlation is None:
         note = (
             "The standard errors do not allow for residuals that are correlated in time, as those "
@@ -74,7 +82,7 @@ def error_note(result: Result) -> str:
             f"one independent one. The standard errors are {correlation**0.5:.1f} times those for "
             "white noise, to allow for that."
         )
-    if result.details.get("route") == "predictive":
+    if errors_are_lower_bounds(result):
         note += (
             " They are still lower bounds, because the model only approximates the cell: "
             "quite different values may predict it as well."
@@ -198,16 +206,19 @@ def _trust(result: Result) -> str:
     }
     parts = [f"{counts[key]} {word}" for key, word in words.items() if counts[key]]  # type: ignore[index]
     text = f"Fitted parameters: {', '.join(parts)}."
-    if result.details.get("route") == "predictive":
+    if errors_are_lower_bounds(result):
         text += (
             " The model only approximates this cell, so their errors are lower bounds; "
             "trust its predictions more than any one value."
         )
+    elif "independent_fits" in result.details:
+        text += " The model only approximates this cell, so quote its findings, not these."
     return text
 
 
 def _spare_channels(result: Result) -> str:
-    spare = [name for name, one in result.details.get("channels", {}).items() if not one["needed"]]
+    tests = result.details.get("channels", {})
+    spare = [name for name, one in tests.items() if one["needed"] is False]
     if len(spare) < 2:
         return f"These data do not need the channel {spare[0]}." if spare else ""
     return f"These data do not need the channels {', '.join(spare)}, each removed on its own."

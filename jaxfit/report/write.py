@@ -32,7 +32,8 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
         others += charge.sections(result, runs)
         others += contents.mechanism_sections(result, traces)
     fitted = result.scores.get("fitted", {})
-    sections = [first, *contents.feature_sections("Cell and model", fitted), *added]
+    sections = contents.finding_sections(result)
+    sections += [first, *contents.feature_sections("Cell and model", fitted), *added]
     sections += contents.feature_sections("Cell and model, on the other recording", predicted)
     sections += [*contents.score_sections(result, predicted), *others]
     sections += [contents.parameter_section(result)]

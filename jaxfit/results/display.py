@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxfit.results.feature_text import feature_rows
+from jaxfit.results.findings import finding_rows
 
 HEADINGS = ("Parameter", "Value", "Std. error", "Unit", "Bounds", "Trust")
 _SCORES = {
@@ -58,10 +59,17 @@ def bound_warning(names: Sequence[str]) -> str:
 
 
 def as_text(result: Any) -> str:
-    rows = [HEADINGS, *parameter_rows(result)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join([headline(result), *(f"Warning: {w}" for w in result.warnings), "", *lines])
+    lines = [headline(result), *(f"Warning: {warning}" for warning in result.warnings)]
+    for rows in filter(None, (finding_rows(result.findings), [HEADINGS, *parameter_rows(result)])):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+    return "\n".join(lines)
+
+
+def errors_are_lower_bounds(result: Any) -> bool:
+    """Earlier releases took an approximate model's errors from the curvature at one minimum."""
+    approximate = result.details.get("route") == "predictive" and result.covariance is not None
+    return approximate and "independent_fits" not in result.details
 
 
 def score_rows(result: Any, predicted: Mapping[str, Any] | None = None) -> list[tuple[str, ...]]:
@@ -96,13 +104,13 @@ def as_html(result: Any) -> str:
     free = [row for row in rows if row[-1] != "fixed"]
     fixed = [row for row in rows if row[-1] == "fixed"]
     warnings = "".join(f"<li>{html.escape(warning)}</li>" for warning in result.warnings)
-    lower_bounds = result.details.get("route") == "predictive" and result.covariance is not None
+    lower_bounds = errors_are_lower_bounds(result)
     parts = [
         f'<div style="border-left: 4px solid {_COLOURS[result.status]}; padding-left: 12px">',
         f"<p><strong>{html.escape(headline(result))}</strong></p>",
         f"<ul>{warnings}</ul>" * bool(warnings),
         "</div>",
-        _table(features) if features else "",
+        *map(_table, filter(None, (finding_rows(result.findings), features))),
         _table(scores) * (len(scores) > 1),
         f"<details{' open' * (len(free) <= _UNFOLDED)}>",
         f"<summary>{len(free)} fitted parameter{'s' * (len(free) != 1)}</summary>",

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-HEADINGS = ("Finding", "Value", "95% interval", "Unit")
+_HEADINGS = ("Finding", "Value", "95% interval", "Unit")
 LABELS = {
     "capacitance": "Capacitance",
     "input_resistance": "Input resistance",
@@ -21,6 +21,7 @@ LABELS = {
     "sag_conductance": "Sag conductance",
     "passive_conductance": "Passive conductance",
 }
+_ENDS = ("", "_low", "_high")
 
 
 class Finding(NamedTuple):
@@ -57,11 +58,32 @@ class DeferredFindings(Mapping[str, Finding]):
 
 
 def finding_rows(findings: Mapping[str, Finding]) -> list[tuple[str, ...]]:
-    """A row of text for each, under `HEADINGS`. A value with no upper end is not shown."""
-    return [(LABELS.get(name, name), *_numbers(one), one.unit) for name, one in findings.items()]
+    """Headings and a row of text for each, or nothing. A value with an open end is not shown."""
+    rows = [(LABELS.get(name, name), *numbers(one), one.unit) for name, one in findings.items()]
+    return [_HEADINGS, *rows] if rows else []
 
 
-def _numbers(finding: Finding) -> tuple[str, str]:
+def finding_columns(findings: Mapping[str, Finding]) -> dict[str, float | None]:
+    """For a row of a table: capacitance_pF, capacitance_pF_low, capacitance_pF_high, ..."""
+    return {
+        f"{name}_{one.unit}{end}": number
+        for name, one in findings.items()
+        for end, number in zip(_ENDS, one, strict=False)
+    }
+
+
+def findings_in(row: Mapping[str, Any]) -> dict[str, Finding]:
+    """The reverse of `finding_columns`."""
+    parts = [key.rpartition("_") for key in row if all(key + end in row for end in _ENDS)]
+    return {
+        name: Finding(*(row[f"{name}_{unit}{end}"] for end in _ENDS), unit)  # type: ignore[call-arg]
+        for name, _, unit in parts
+        if name in LABELS
+    }
+
+
+def numbers(finding: Finding) -> tuple[str, str]:
+    """The value and the interval."""
     value, low, high, _ = finding
     if low is None or high is None:
         return "–", "undetermined"
