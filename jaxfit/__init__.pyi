@@ -1,7 +1,6 @@
 from ._version import __version__ as __version__
 from .analysis.charge import charges as charges
 from .analysis.coincidence import coincidence_factor as coincidence_factor
-from .analysis.compare import compare as compare
 from .analysis.design import design as design
 from .analysis.lie_rank import lie_rank as lie_rank
 from .analysis.noise_shift import noise_shift as noise_shift
@@ -14,6 +13,7 @@ from .analysis.sloppiness import sloppiness as sloppiness
 from .analysis.structural import structural_identifiability as structural_identifiability
 from .benchmarking.case import Case as Case
 from .benchmarking.run import benchmark as benchmark
+from .comparing.compare import compare as compare
 from .ensembles.batch import batch as batch
 from .ensembles.collection import Ensemble as Ensemble
 from .ensembles.collection import load_ensemble as load_ensemble

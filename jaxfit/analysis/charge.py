@@ -1,7 +1,7 @@
 """Each channel's current and the charge that it carries, with their uncertainty."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -56,6 +56,8 @@ class Charges:
     # From 3 ms before each peak to 7 ms after it; NaN if there is no spike.
     per_spike: dict[str, Amount]
     current_unit: str
+    # In a comparison: the whole cell's, for each class of current.
+    by_class: dict[str, Amount] = field(default_factory=dict)
 
     @property
     def unit(self) -> str:
@@ -89,8 +91,16 @@ def waveform_for(result: Result, runs: Sequence[Simulation], longest: float = EX
     return waveform_of(equations, np.asarray(value_vector(result.model)), runs, longest)
 
 
-def charges_under(waveform: Waveform, source: Result | Sampled, by_area: float = 0.0) -> Charges:
-    """If `by_area` is given, each model's currents are scaled by its own area over that one."""
+def charges_under(
+    waveform: Waveform,
+    source: Result | Sampled,
+    by_area: float = 0.0,
+    classes: Callable[[np.ndarray], dict[str, np.ndarray]] = lambda _: {},
+) -> Charges:
+    """If `by_area` is given, each model's currents are scaled by its own area over that one.
+
+    From currents by step, channel and set, `classes` gives each class's charge in each set.
+    """
     result, names = base_of(source), waveform.equations.names
     own = np.asarray(value_vector(result.model))
     free = [names.index(name) for name in result.free]
@@ -102,12 +112,13 @@ def charges_under(waveform: Waveform, source: Result | Sampled, by_area: float =
     peaks, dt = waveform.peaks, waveform.dt
     weights = np.stack([dt, dt * waveform.in_spike / (len(peaks) or np.nan)])
 
-    sums, done = [], 0
+    sums, sorted_sums, done = [], [], 0
     shape = len(dt), len(waveform.equations.channel_names)
     total, squares, low, high = (np.full(shape, start) for start in (0.0, 0.0, np.inf, -np.inf))
     for currents in clamped_currents(waveform, sets):
         currents *= scales[done : done + currents.shape[-1]]
         sums.append(np.tensordot(weights, np.abs(currents), 1))
+        sorted_sums.append(classes(currents))
         if not done:
             centre, currents, done = currents[:, :, 0], currents[:, :, 1:], 1
         done += currents.shape[-1]
@@ -117,19 +128,20 @@ def charges_under(waveform: Waveform, source: Result | Sampled, by_area: float =
         else:
             currents -= centre[:, :, None]
             squares = squares + np.einsum("tcs,tcs->tc", currents, currents)
-    amounts = np.concatenate(sums, axis=-1)
+    scale = 1 / _PROBE if len(varied) else np.nan
     if sampled:
         centre = total / len(varied)
-        value, error = amounts[..., 1:].mean(axis=-1), amounts[..., 1:].std(axis=-1, ddof=1)
     else:
-        scale = 1 / _PROBE if len(varied) else np.nan
-        value, error = amounts[..., 0], scale * np.linalg.norm(amounts - amounts[..., :1], axis=-1)
         low, high = (centre + z * scale * np.sqrt(squares) for z in (-1.96, 1.96))
+
+    def amount(row: np.ndarray) -> Amount:
+        if sampled:
+            return Amount(float(row[1:].mean()), float(row[1:].std(ddof=1)))
+        return Amount(float(row[0]), float(scale * np.linalg.norm(row - row[0])))
 
     channels = waveform.equations.channel_names
     whole, per_spike = (
-        dict(zip(channels, map(Amount, a.tolist(), b.tolist()), strict=True))
-        for a, b in zip(value, error, strict=True)
+        dict(zip(channels, map(amount, rows), strict=True)) for rows in np.concatenate(sums, -1)
     )
     bands = map(Envelope, centre.T, low.T, high.T)
     return Charges(
@@ -140,6 +152,10 @@ def charges_under(waveform: Waveform, source: Result | Sampled, by_area: float =
         whole,
         per_spike,
         result.model.current_unit,
+        {
+            name: amount(np.concatenate([one[name] for one in sorted_sums]))
+            for name in sorted_sums[0]
+        },
     )
 
 

@@ -25,8 +25,6 @@ _STEP, _SAMPLE = 500.0, 0.125
 # In mV: the deflection that gives the input resistance, where a cell that fires at rest is held,
 # and the range over which the sag's conductance opens.
 _DEFLECTION, _HELD, _SAG_FROM, _SAG_TO = -10.0, -70.0, -60.0, -90.0
-# In kHz. Slower, and a far dendrite counts that a recording hardly shows; faster, the pipette.
-_FREQUENCY = 0.01
 _BISECTIONS = 10
 # In rheobases: a step that nearly fires, and one that fires.
 _NEARLY, _FIRING = 0.95, 1.5
@@ -96,7 +94,7 @@ class Experiments:
         ]
         found = {
             "factors": membrane.factors,
-            "capacitance": membrane.capacitance(_FREQUENCY),
+            "capacitance": membrane.capacitance(),
             "input_resistance": -deflection[-1] / self._test,
             "time_constant": _SAMPLE * rise,
             "passive_conductance": membrane.input_conductances() @ self._roles.passive,

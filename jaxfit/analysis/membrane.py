@@ -13,6 +13,9 @@ from jaxtyping import Array
 from jaxfit._compile import compiled
 from jaxfit.models.equations import Equations, State
 
+# In kHz. Slower, and a far dendrite counts that a recording hardly shows; faster, the pipette.
+_FREQUENCY = 0.01
+
 
 class Membrane(NamedTuple):
     # For each channel: its conductance, its compartment, and what turns its current into the cell's.
@@ -33,7 +36,7 @@ class Membrane(NamedTuple):
         matrix = np.diag(own) + links.T @ (self.couplings[:, None] * links)
         return np.r_[1.0, np.linalg.solve(matrix[1:, 1:], -matrix[1:, 0])]
 
-    def capacitance(self, frequency: float) -> float:
+    def capacitance(self, frequency: float = _FREQUENCY) -> float:
         """The imaginary part of the input admittance, over the angular frequency."""
         return float(self.capacitances @ np.abs(self.attenuation(frequency)) ** 2)
 

@@ -29,10 +29,19 @@ class Difference(NamedTuple):
     log: bool
 
 
+def strength_names(model: Neuron) -> dict[str, str]:
+    """The parameter that scales each channel, which may be another's."""
+    own = {name: getattr(one, one.strength) for name, one in model.channels.items()}
+    return {
+        name: one if isinstance(one, str) else f"{name}.{model.channels[name].strength}"
+        for name, one in own.items()
+    }
+
+
 def differences(model: Neuron, passive: Sequence[str], passive_share: float) -> list[Difference]:
     """`passive` names the leaks, which make up `passive_share` of the input conductance."""
     names = list(model.parameters)
-    strengths = {name: f"{name}.{one.strength}" for name, one in model.channels.items()}
+    strengths = strength_names(model)
     positions = [name for name in names if name.rpartition(".")[2] in _POSITIONS]
     reversals = [name for name in names if name.endswith(".reversal")]
     listed = [
@@ -62,7 +71,7 @@ def differences(model: Neuron, passive: Sequence[str], passive_share: float) -> 
 def applied(
     names: Sequence[str], values: np.ndarray, listed: Sequence[Difference], shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With these shares of each reach: the values, and their slopes by the old and by the shares."""
+    """The values with these shares of each reach, and their slopes by the old and the shares."""
     moves = np.array([one.reach * np.isin(names, one.parameters) for one in listed]).T
     log = np.array([one.log for one in listed])
     factors = np.exp(moves @ (shares * log))

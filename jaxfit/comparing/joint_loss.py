@@ -1,5 +1,7 @@
 """One model for two recordings, but for some differences. What it misses in both then cancels."""
 
+import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,11 +10,13 @@ import numpy as np
 
 from jaxfit._parallel import parallel_map
 from jaxfit.analysis.jackknife import independent_parts
+from jaxfit.analysis.membrane import membrane_at
 from jaxfit.comparing.differences import Difference, applied
 from jaxfit.losses.locked.loss import LockedLoss, total, values_and_slopes
 from jaxfit.optimize.gauss_newton import Daring, levenberg_marquardt
 from jaxfit.optimize.loop import minimize, quadratic_model
 from jaxfit.optimize.objective import Linearization
+from jaxfit.simulation.steady import resting_state
 
 # Barriers, against the logarithm of the cost: on all shared parameters together, and on each
 # difference, where they keep a weak channel from changing without limit.
@@ -28,6 +32,11 @@ class Explanation(NamedTuple):
     point: np.ndarray
     # The logarithm of the cost with its barriers, and its derivatives by every coordinate.
     objective: Linearization
+    cost: float
+
+    @property
+    def barrier(self) -> float:
+        return self.value - math.log(self.cost)
 
     @property
     def value(self) -> float:
@@ -56,6 +65,17 @@ class JointLoss:
         return len(self.sides[0].space.free)
 
     @property
+    def start(self) -> np.ndarray:
+        """The anchor's fit, on both sides."""
+        space = self.sides[0].space
+        return np.r_[space.locate(space.values).clip(0.003, 0.997), [0.5] * len(self.differences)]
+
+    @functools.cached_property
+    def own_cost(self) -> float:
+        """What to expect of both sides, if the other could be fitted as well as the anchor."""
+        return 2 * float(self.sides[self.anchor].linearize(self.start[: self.shared]).cost)
+
+    @property
     def barriers(self) -> np.ndarray:
         each = _SHARED_BARRIER / max(self.shared, 30)
         return np.r_[np.full(self.shared, each), [_BARRIERS[one.kind] for one in self.differences]]
@@ -69,6 +89,11 @@ class JointLoss:
             loss.problem.equations.names, values, self.differences, shares
         )
         return values, np.c_[factors[:, None] * slopes, 2 * sign * by_share]
+
+    def capacitance(self, point: np.ndarray, side: int) -> float:
+        problem, values = self.sides[side].problem, self.values(point, side)[0]
+        rest = resting_state(problem.equations, values, problem.traces[0].holding)
+        return membrane_at(problem.equations, values, rest).capacitance()
 
     def linearize(self, point: np.ndarray) -> Linearization:
         sweeps = [
@@ -97,7 +122,7 @@ class JointLoss:
         best = minimize(part, start, optimizer, **limits)  # type: ignore[arg-type]
         point, linear = best.point, part.seen[best.point.tobytes()]
         objective = map(np.asarray, quadratic_model(linear, point, self.barriers))
-        return Explanation(free, point, Linearization(*objective))  # type: ignore[arg-type]
+        return Explanation(free, point, Linearization(*objective), float(linear.cost))  # type: ignore[arg-type]
 
     def explain_each(
         self, frees: Sequence[np.ndarray], start: np.ndarray, steps: int

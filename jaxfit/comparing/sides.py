@@ -44,7 +44,7 @@ def side_losses(before: Problem, after: Problem) -> tuple[LockedLoss, LockedLoss
 
 
 def _thinned(traces: Sequence[Trace], share: float) -> list[Trace]:
-    """Sweeps spread evenly from the weakest to the strongest; or the first part of each of a few."""
+    """Sweeps spread from the weakest to the strongest; or the first part of each of a few."""
     if share > 0.8:
         return list(traces)
     count = min(len(traces), max(_FEWEST_KEPT, round(share * len(traces))))

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import jaxfit
 from jaxfit import stimuli
 from jaxfit.analysis.charge import Amount, charges, waveform_for
-from jaxfit.analysis.compare import compare, ratio_interval
+from jaxfit.comparing.compare import compare
+from jaxfit.comparing.exact import ratio_interval
 from jaxfit.report.charge import sections
 
 STIMULUS = stimuli.steps(3.0, start=10, stop=70, duration=80, dt=0.04, unit="uA/cm2")

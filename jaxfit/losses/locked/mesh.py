@@ -161,7 +161,7 @@ def distances(time: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _nodes(
     grid: np.ndarray, limit: np.ndarray, spikes: Spikes, edges: np.ndarray, fineness: float
 ) -> np.ndarray:
-    """Times that include each anchor and edge, and between those keep to every limit on the step."""
+    """Times that include each anchor and edge, and between those keep to each limit on the step."""
     fixed = np.unique(np.r_[0, spikes.anchor, edges[edges < grid[-1]], grid[-1]])
     offsets = np.geomspace(spikes.step, 2.0, 16)
     time = np.unique(np.r_[grid, (fixed[:, None] + np.r_[-offsets, 0, offsets]).ravel()])
