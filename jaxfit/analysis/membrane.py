@@ -18,7 +18,7 @@ _FREQUENCY = 0.01
 
 
 class Membrane(NamedTuple):
-    # For each channel: its conductance, its compartment, and what turns its current into the cell's.
+    # For each channel: its conductance, its compartment, and the factor to a whole-cell current.
     conductances: np.ndarray
     sites: np.ndarray
     factors: np.ndarray

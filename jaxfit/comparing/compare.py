@@ -88,7 +88,7 @@ def compare_each(
 
 
 def _is_better_anchor(after: Condition, before: Condition) -> bool:
-    """A model knows no spike that its recording lacks. Otherwise, a fit at hand saves making one."""
+    """A model knows no spike that its recording lacks. Otherwise a fit at hand saves time."""
     fired = [
         any(
             sweep.voltage is not None and len(find_spikes(sweep.voltage, sweep.dt))

@@ -31,6 +31,7 @@ class Hypotheses:
         self.drift, self.every_conductance = loss.explain_each(
             frees, loss.start, SETTINGS.first_steps
         )
+        self._retry_drift(self.every_conductance)
 
     def gain(self, explanation: Explanation) -> float:
         return self.drift.value - explanation.value
@@ -41,6 +42,7 @@ class Hypotheses:
         if message := self._other_cell(least_gain):
             return Account(self.drift, message=message)
         (name, best), *others = self._ranked("conductance", self._classes, self.every_conductance)
+        self._retry_drift(best)
         found = self._with_second_class(Account(best, (name,)), least_gain)
         gain = self.gain(found.explanation)
         if message := self._shifted(gain, least_gain) or self._unexplained(found.explanation):
@@ -65,6 +67,12 @@ class Hypotheses:
     def _classes(self) -> dict[str, list[str]]:
         homes = self._homes
         return {home: [name for name in homes if homes[name] == home] for home in homes.values()}
+
+    def _retry_drift(self, other: Explanation) -> None:
+        """Another hypothesis may owe its gain to better shared parameters, which drift can use."""
+        if 0 < self.gain(other) < SETTINGS.beyond_doubt:
+            again = self.loss.explain(self.drift.free, other.point, SETTINGS.later_steps)
+            self.drift = min(self.drift, again, key=lambda one: one.value)
 
     def _free(self, kind: Kind, channels: Collection[str]) -> np.ndarray:
         differences = [
@@ -131,8 +139,8 @@ class Hypotheses:
         if alike or every.value - resized.value < least_gain / 2:
             return ""
         return (
-            f"These seem to be different cells: the capacitance after is {after / before:.2g} times "
-            "that before, which no drug does. Check the files and their units."
+            f"These seem to be different cells: the capacitance after is {after / before:.2g} "
+            "times that before, which no drug does. Check the files and their units."
         )
 
     def _shifted(self, gain: float, least_gain: float) -> str:

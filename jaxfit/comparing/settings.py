@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jaxfit.losses.locked.schedule import Emphasis, Locking
 
 # Nudged enough to be smooth, so that short descents under different hypotheses compare fairly.
-_LOCKING = Locking(gain=0.1, threshold_gain=0.2, spike_gain=1.0, push=1.0)
+_LOCKING = Locking(gain=0.2, threshold_gain=0.4, spike_gain=1.5, push=1.0)
 _EMPHASIS = Emphasis(
     level=(3.0, 2.0),
     near_threshold=(1.0, 1.0),
@@ -37,6 +37,8 @@ class Settings:
     # must also gain this many times what the repeat does.
     least_gain: float = 0.15
     over_repeat: float = 2.0
+    # No descent falls short of its minimum by this much.
+    beyond_doubt: float = 0.7
     # A hypothesis stands out if it gains this share more than the next.
     clear_lead: float = 0.1
     # A second class must add this share of the first's gain, since any freedom takes up some of

@@ -40,7 +40,8 @@ def conclude(
         details=estimate.details,
         arrays=estimate.arrays,
     )
-    pairs = [pair for run in result.fitted() for pair in paired(run)]
+    runs = result.fitted()
+    pairs = [pair for run in runs for pair in paired(run)]
     scores = (score_currents if clamped else score_sweeps)(pairs, recordings[0].current_unit)
     if not clamped and not estimate.judge_free_run:
         scores["measures"] = {}
@@ -61,7 +62,7 @@ def conclude(
     warnings += [*estimate.warnings, *doubts, *scores.get("unusual", ())]
     warnings += [bound_warning(result.at_bound)] if result.at_bound else []
     if not clamped and not interrupted:
-        result, withheld = with_trust(task, estimate, result, scores)
+        result, withheld = with_trust(task, estimate, result, runs, scores)
         warnings += withheld
     return dataclasses.replace(
         result,

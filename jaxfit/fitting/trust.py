@@ -2,18 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxfit.analysis.agreement import missed
 from jaxfit.analysis.at_fit import follows
-from jaxfit.analysis.charge import charges
+from jaxfit.analysis.charge import charges_under, waveform_for
 from jaxfit.analysis.findings import Evidence, findings
 from jaxfit.fitting.task import Estimate, Task
 from jaxfit.results.findings import DeferredFindings
 from jaxfit.results.result import Result
+from jaxfit.simulation.output import Simulation
 
 # A channel is needed if its charge is known to within this share, at one standard error.
 _SURE_CHARGE = 0.15
@@ -26,15 +27,19 @@ _WITHHELD = (
 
 
 def with_trust(
-    task: Task, estimate: Estimate, result: Result, scores: Mapping[str, Any]
+    task: Task,
+    estimate: Estimate,
+    result: Result,
+    runs: Sequence[Simulation],
+    scores: Mapping[str, Any],
 ) -> tuple[Result, list[str]]:
     """The result with its findings, or else without its errors and with the reason."""
-    runs = scores["rmse"] is not None and np.isfinite(scores["rmse"])
-    if not runs or result.covariance is None or not np.isfinite(result.covariance).all():
+    usable = scores["rmse"] is not None and np.isfinite(scores["rmse"])
+    if not usable or result.covariance is None or not np.isfinite(result.covariance).all():
         return result, []
     evidence = estimate.evidence
     if evidence is not None:
-        details = {**result.details, "channels": _needs(result)}
+        details = {**result.details, "channels": _needs(result, runs)}
         result = dataclasses.replace(result, details=details)
     elif result.details.get("route") == "exact" or follows(
         task.problem.traces, scores["rmse"] ** 2
@@ -51,9 +56,9 @@ def with_trust(
     return dataclasses.replace(result, findings=DeferredFindings(work_out)), []
 
 
-def _needs(result: Result) -> dict[str, dict[str, Any]]:
+def _needs(result: Result, runs: Sequence[Simulation]) -> dict[str, dict[str, Any]]:
     """None where another channel might stand in: an approximate model can rule out none."""
-    total = charges(result).total
+    total = charges_under(waveform_for(result, runs), result).total
     return {
         name: {
             "needed": bool(total[name].error < _SURE_CHARGE * total[name].value) or None,

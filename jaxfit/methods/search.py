@@ -21,7 +21,10 @@ _SMOOTHING_MS = 0.4
 # A heavy barrier at first draws any start towards mid-range, past most local minima.
 _BARRIERS = (1.2, 0.12)
 _STARTS, _WIDER_STARTS = 4, 20
-_PATIENCE = 8
+_STEPS, _PATIENCE = 30, 8
+# A model with more parameters than this is a general one, for which the search only finds starts.
+# It gets this share of the excerpt and of the steps.
+_MANY_PARAMETERS, _BRIEF = 80, 0.5
 # Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
 # a time limit gives the same answer on every machine.
 _WORK = 5e6
@@ -63,7 +66,8 @@ def clamped_minima(task: Task) -> list[np.ndarray]:
             )
             count += _STARTS
         entry.update(residual=best.cost**0.5, steps=count)
-    return [one.point for one in (best, *others)]
+    # The states of a shorter excerpt would not suit the stages that follow.
+    return [one.point[: len(task.start) if _effort(task) < 1 else None] for one in (best, *others)]
 
 
 def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
@@ -80,13 +84,19 @@ def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
     return best.point if best.value < held.value - _OTHER_MINIMUM else None
 
 
+def _effort(task: Task) -> float:
+    return _BRIEF if len(task.start) > _MANY_PARAMETERS and not task.informed else 1.0
+
+
 def _clamped_loss(task: Task) -> tuple[Loss, int]:
     """The loss, and how many descents of it a search can afford."""
-    excerpts = informative_excerpts(task.holdout.training, EXCERPT_MS)
+    excerpts = informative_excerpts(task.holdout.training, _effort(task) * EXCERPT_MS)
     segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
     setting = Setting(_SMOOTHING_MS, outlier_scale=task.outlier_scale)
     loss = task.problem.loss(segments, [1.0] * len(segments), setting)
-    budget = int(_WORK / (len(loss.names) * sum(len(one.dt) for one in segments)))
+    budget = int(
+        _effort(task) ** 2 * _WORK / (len(loss.names) * sum(len(one.dt) for one in segments))
+    )
     return loss, min(_MOST_DESCENTS, max(_STARTS, budget))
 
 
@@ -138,7 +148,8 @@ def _owner(parameter: str, loss: Loss) -> str:
 
 
 def _descend(task: Task, loss: Loss, start: np.ndarray, barriers: tuple[float, ...]) -> Descent:
+    steps = round(_effort(task) * _STEPS)
     for barrier in barriers:
-        best = task.monitor.settle(loss, start, barrier, steps=30, tolerance=2e-3)
+        best = task.monitor.settle(loss, start, barrier, steps=steps, tolerance=2e-3)
         start = best.point
     return best

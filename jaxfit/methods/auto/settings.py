@@ -77,7 +77,7 @@ class Settings:
     gamma_shortfall: float = 0.15
     # Little data has many minima, and is cheap. Starts are tried until their meshes add up to this
     # many steps, or to more while the best misses a limit. Unlike a time limit, this repeats.
-    room_if_good: int = 60_000
+    room_if_good: int = 40_000
     room_if_poor: int = 150_000
     # A descent has converged when its steps each gain less than this share of the cost.
     tolerance: float = 2e-3
