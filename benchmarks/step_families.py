@@ -19,9 +19,15 @@ from jaxfit.methods.auto import predictive
 SHEETS = Path(os.environ.get("JAXFIT_SHEETS") or Path(tempfile.gettempdir(), "jaxfit-families"))
 
 
+def warm_cache():
+    """As for a user, only the first fit with a model compiles it."""
+    return SHEETS / "compiled"
+
+
 def fit_command(name, *arguments):
-    """The whole command, with its report and with no compiled code from before."""
-    run = run_process(*JAXFIT, "fit", *arguments, "--out", SHEETS / name, "--overwrite")
+    """The whole command, with its report."""
+    command = *JAXFIT, "fit", *arguments, "--out", SHEETS / name, "--overwrite"
+    run = run_process(*command, cache=warm_cache())
     return run, jaxfit.load(SHEETS / name)
 
 

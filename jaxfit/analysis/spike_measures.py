@@ -54,7 +54,7 @@ def median_shape(sweeps: Sequence[Response], smoothing: float) -> dict[str, floa
 
 
 def first_spikes(sweeps: Sequence[Response], smoothing: float) -> np.ndarray:
-    """A row for each of `SHAPE`, with a column for each spike that opens a sweep or ends a pause."""
+    """A row for each of `SHAPE`, and a column for each spike that opens a sweep or ends a pause."""
     columns = [
         _measure(one, smoothing, 1)[:, one.dt * np.diff(one.peaks, prepend=-np.inf) > _PAUSE]
         for one in sweeps

@@ -38,7 +38,7 @@ class Hypotheses:
 
     def account(self, least_gain: float) -> Account:
         if self.gain(self.every_conductance) < least_gain:
-            return Account(self.drift, message=self._unexplained(self.drift))
+            return Account(self.drift)
         if message := self._other_cell(least_gain):
             return Account(self.drift, message=message)
         (name, best), *others = self._ranked("conductance", self._classes, self.every_conductance)

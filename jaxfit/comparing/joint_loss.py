@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from jaxfit._parallel import parallel_map
 from jaxfit.analysis.jackknife import independent_parts
 from jaxfit.analysis.membrane import membrane_at
 from jaxfit.comparing.differences import Difference, applied
+from jaxfit.comparing.settings import SETTINGS
 from jaxfit.losses.locked.loss import LockedLoss, total, values_and_slopes
 from jaxfit.optimize.gauss_newton import Daring, levenberg_marquardt
-from jaxfit.optimize.loop import minimize, quadratic_model
+from jaxfit.optimize.loop import Descent, minimize, quadratic_model
 from jaxfit.optimize.objective import Linearization
 from jaxfit.simulation.steady import resting_state
 
@@ -73,7 +74,9 @@ class JointLoss:
     @functools.cached_property
     def own_cost(self) -> float:
         """What to expect of both sides, if the other could be fitted as well as the anchor."""
-        return 2 * float(self.sides[self.anchor].linearize(self.start[: self.shared]).cost)
+        own = slice(self.shared)
+        alone = self.sides[self.anchor]
+        return 2 * _descend(alone, self.start[own], self.barriers[own], SETTINGS.first_steps).cost
 
     @property
     def barriers(self) -> np.ndarray:
@@ -117,9 +120,7 @@ class JointLoss:
         """Differences that are not `free` are none. Shared parameters that are not, stay."""
         start = np.where(free | (np.arange(len(free)) < self.shared), start, 0.5)
         part = _Restricted(self, free)
-        optimizer = levenberg_marquardt(0.3, 0.2, 1.0, Daring(corrections=0, easing=3.0))
-        limits = {"steps": steps, "tolerance": _TOLERANCE, "barrier": self.barriers * free}
-        best = minimize(part, start, optimizer, **limits)  # type: ignore[arg-type]
+        best = _descend(part, start, self.barriers * free, steps)
         point, linear = best.point, part.seen[best.point.tobytes()]
         objective = map(np.asarray, quadratic_model(linear, point, self.barriers))
         return Explanation(free, point, Linearization(*objective), float(linear.cost))  # type: ignore[arg-type]
@@ -128,6 +129,11 @@ class JointLoss:
         self, frees: Sequence[np.ndarray], start: np.ndarray, steps: int
     ) -> list[Explanation]:
         return parallel_map(lambda free: self.explain(free, start, steps), frees)
+
+
+def _descend(loss: Any, start: np.ndarray, barrier: np.ndarray, steps: int) -> Descent:
+    optimizer = levenberg_marquardt(0.3, 0.2, 1.0, Daring(corrections=0, easing=3.0))
+    return minimize(loss, start, optimizer, steps=steps, tolerance=_TOLERANCE, barrier=barrier)
 
 
 class _Restricted:

@@ -70,6 +70,9 @@ def test_a_block_is_assigned_to_its_channel_alone():
     assert [one.change for one in found.values()] == pytest.approx([0, -50, 0], abs=1e-9)
     assert [one.verdict for one in found.values()] == ["unchanged", "reduced", "unchanged"]
     assert found["k"].free_running < -20
+    whole = compare(fit_of(), fit_of(na=60))
+    assert (whole.main, whole.classes["sodium"].change) == ("sodium", pytest.approx(-50))
+    assert whole.sensitive_current == pytest.approx(whole.before.currents["na"].centre / 2)
     # Šidák's z for three intervals, times the error of a ratio of two amounts known to 2%.
     assert found["na"].high - found["na"].low == pytest.approx(
         100 * 2.388 * 0.02 * 2**0.5, rel=0.01

@@ -65,9 +65,30 @@ def test_a_batch_gives_the_features_of_each_cell_beside_its_model(cell, tmp_path
         assert float(row[f"input_resistance_{source}"]) == pytest.approx(100, rel=0.01)
         assert float(row[f"rest_{source}"]) == pytest.approx(-62, abs=0.05)
         assert (row[f"rheobase_low_{source}"], row[f"rheobase_high_{source}"]) == ("0.1", "")
+    assert list(row)[:4] == ["cell", "manifest_misses", "status", "capacitance_pF"]
+    assert float(row["input_resistance_MOhm_low"]) < 100 < float(row["input_resistance_MOhm_high"])
     assert (row["misses"], row["manifest_misses"], failed["manifest_misses"]) == ("", "y", "x")
     page = (out / "report.html").read_text(encoding="utf-8")
     assert all(text in page for text in ("Input resistance (MΩ)", "over 100", "&lt;i&gt;a"))
+
+
+def test_a_batch_compares_its_labelled_groups(cell, tmp_path):
+    passive = cell.with_values({"k.g": 1e-9}).with_free("leak.*")
+    steps = jaxfit.stimuli.steps([-0.1, 0.1], start=40, stop=200, duration=220, dt=0.2)
+    leaks = {"a": 0.1, "b": 0.102, "c": 0.098, "d": 0.2, "e": 0.204, "f": 0.196}
+    for seed, (name, g) in enumerate(leaks.items()):
+        run = jaxfit.simulate(passive.with_values({"leak.g": g}), steps)
+        jaxfit.write_csv(run.to_recording(0.05, seed), tmp_path / f"{name}.csv")
+    jaxfit.save_model(passive, tmp_path / "passive.toml")
+    rows = "".join(f"{name}.csv,{'wild' if g < 0.15 else '<ko>'}\n" for name, g in leaks.items())
+    (tmp_path / "cells.csv").write_text("file,genotype\n" + rows)
+    out = tmp_path / "out"
+    invoke("batch", tmp_path / "cells.csv", "--model", tmp_path / "passive.toml", "--out", out)
+    found = {row["finding"]: row for row in table(out / "groups.csv")}
+    assert float(found["input_resistance"]["difference"]) == pytest.approx(-50, abs=1)
+    assert found["rest"]["verdict"] == "not shown"
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Input resistance is lower in &lt;ko&gt; than in wild" in page
 
 
 def test_a_batch_resumes_and_refuses_other_settings(experiment):
@@ -116,8 +137,9 @@ def test_compare_names_the_blocked_channel(experiment, tmp_path):
     assert "k is reduced" in (tmp_path / "comparison.html").read_text(encoding="utf-8")
     with pytest.raises(InputError, match="already exists"):
         invoke("compare", *fits, "--out", tmp_path)
-    with pytest.raises(InputError, match="jaxfit fit"):
-        invoke("compare", experiment[0] / "control.csv", fits[1])
+    direct = json.loads(invoke("compare", experiment[0] / "control.csv", fits[1], "--json").stdout)
+    assert direct["channels"]["k"]["change_percent"] == pytest.approx(-50, abs=3)
+    assert direct["classes"][direct["main"]]["verdict"] == "reduced"
 
 
 def test_ensemble_writes_its_table_and_report(draws, files, tmp_path):

@@ -14,30 +14,18 @@ def assert_predicts(fitted, others):
     assert scores["spikes_recorded"] > 10
     assert {"count", "level", "threshold", "peak", "trough", "width"} <= set(scores["measures"])
     assert not missed(scores)
+    return result
 
 
-def test_a_simulated_family_of_other_kinetics():
-    def rate(form, scale, v_half, slope):
-        return jaxfit.Rate(form, scale, v_half, slope)
-
-    # Traub and Miles's sodium and potassium currents, with an M-current.
-    m = jaxfit.AlphaBeta(rate("linoid", 1.28, -43, 4), rate("linoid", 1.4, -16, -5))
-    h = jaxfit.AlphaBeta(rate("exponential", 0.128, -39, -18), rate("sigmoid", 4, -16, 5))
-    n = jaxfit.AlphaBeta(rate("linoid", 0.16, -41, 5), rate("exponential", 0.5, -46, -40))
-    p = jaxfit.Tanh(-35, 20, tau_width=40, tau_min=20, tau_amp=120)
-    channels = [
-        jaxfit.Channel("leak", 0.06, -70),
-        jaxfit.Channel("na", 50, 50, [jaxfit.Gate("m", m, 3), jaxfit.Gate("h", h)]),
-        jaxfit.Channel("k", 6, -90, [jaxfit.Gate("n", n, 4)]),
-        jaxfit.Channel("km", 0.12, -90, [jaxfit.Gate("p", p)]),
-    ]
-    cell = jaxfit.Neuron("adapting", [jaxfit.Compartment("soma", channels, 1.0)], 15_000)
-
+def test_a_simulated_family_of_other_kinetics(adapting_cell):
     def family(*amplitudes):
         stimulus = stimuli.steps(amplitudes, start=50, stop=400, duration=480, dt=0.05)
-        return predict(cell, stimulus).to_recording(noise=0.2, seed=0)
+        return predict(adapting_cell, stimulus).to_recording(noise=0.2, seed=0)
 
-    assert_predicts(family(-0.1, 0.15, 0.3, 0.5), family(-0.05, 0.25, 0.35, 0.45))
+    result = assert_predicts(family(-0.1, 0.15, 0.3, 0.5), family(-0.05, 0.25, 0.35, 0.45))
+    assert result.findings["capacitance"].low < 150 < result.findings["capacitance"].high
+    # The cell has no A-current and no sag, so nothing may claim that it does.
+    assert not any(result.details["channels"][name]["needed"] for name in ("ka", "hcn", "cat"))
 
 
 def test_a_real_family(data):
