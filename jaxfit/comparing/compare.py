@@ -11,6 +11,7 @@ from jaxfit.errors import InputError
 from jaxfit.fitting.fit import fit
 from jaxfit.fitting.monitor import Progress
 from jaxfit.fitting.prepare import ModelSource
+from jaxfit.models.library.soma import is_general
 from jaxfit.recordings import Recording, find_spikes
 from jaxfit.results.result import Result
 
@@ -56,11 +57,10 @@ def compare_each(
     def fitted(one: Condition) -> Result | Sampled:
         if not isinstance(one, Recording):
             return one
-        known = fits[0] if fits else None
-        if known is None or not is_exact(known):
-            generic = known is not None and known.model.name == "soma"
-            return fit(one, "soma" if generic else known or model, on_progress=on_progress)
-        return fit(one, known, on_progress=on_progress)
+        source = fits[0].model if fits else model
+        # The general model takes its bounds from each recording.
+        general = bool(fits) and is_general(fits[0].model)
+        return fit(one, "soma" if general else source, on_progress=on_progress)
 
     if len(others) == 1 and _is_better_anchor(afters[0], before):
         afters = [fitted(afters[0])]

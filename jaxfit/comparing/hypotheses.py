@@ -105,7 +105,7 @@ class Hypotheses:
         return min(base.forecast(free), math.log(kept) + start.barrier)
 
     def _leads(self, first: Explanation, second: Explanation) -> bool:
-        return self.gain(second) < (1 - SETTINGS.clear_lead) * self.gain(first)
+        return second.value - first.value > SETTINGS.clear_lead * min(self.gain(first), 1.0)
 
     def _with_second_class(self, first: Account, least_gain: float) -> Account:
         best, every = first.explanation, self.every_conductance
@@ -145,7 +145,7 @@ class Hypotheses:
 
     def _shifted(self, gain: float, least_gain: float) -> str:
         for name, one in self._ranked("gating", self._classes, self.drift, 2)[:1]:
-            if self.gain(one) > max(least_gain, (1 + SETTINGS.gating_lead) * gain):
+            if self.gain(one) > max(least_gain, gain + SETTINGS.gating_lead):
                 return (
                     "No change of conductance explains the data. A shift in the gating of the "
                     f"{CLASS_NAMES[name]} explains them better."

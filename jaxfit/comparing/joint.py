@@ -19,11 +19,9 @@ from jaxfit.comparing.settings import SETTINGS
 from jaxfit.comparing.sides import side_losses
 from jaxfit.losses.locked.loss import total
 from jaxfit.losses.problem import Problem
+from jaxfit.models.library.soma import is_general
 from jaxfit.recordings import Recording
 from jaxfit.results.result import Result
-
-# Its channels are stand-ins, which trade places between fits. None is ever named.
-_GENERIC_MODEL = "soma"
 
 
 class JointComparer:
@@ -65,7 +63,7 @@ class JointComparer:
             changed = [name in account.classes for name in CLASSES]
             found = self._changes(tried, account.explanation, common.shares, changed, self._drift)
             classes = dict(zip(CLASSES, found, strict=True))
-        if not account.message and self._anchor.model.name != _GENERIC_MODEL:
+        if not account.message and not is_general(self._anchor.model):
             channels = self._channels(tried, account)
         main = next((name for name in account.classes if classes[name].verdict in EFFECTS), None)
         factors = np.array([self._factors(tried.loss, account.explanation, s)[0] for s in (0, 1)])

@@ -39,12 +39,12 @@ class Settings:
     over_repeat: float = 2.0
     # No descent falls short of its minimum by this much.
     beyond_doubt: float = 0.7
-    # A hypothesis stands out if it gains this share more than the next.
+    # A hypothesis stands out if it gains this much more than the next; or this share, of less than 1.
     clear_lead: float = 0.1
     # A second class must add this share of the first's gain, since any freedom takes up some of
-    # the model's error. So must a shift in gating, which has more freedom than a conductance.
+    # the model's error. A shift in gating has more freedom, so it must lead by this much.
     second_class: float = 0.5
-    gating_lead: float = 0.2
+    gating_lead: float = 0.12
     # One channel is enough if it has this share of its class's gain.
     enough: float = 0.8
     # Conductances leave the change unexplained if the cost is still this many times the fit's own.

@@ -14,6 +14,7 @@ from jaxfit.losses.grids.sampling import adaptive
 from jaxfit.losses.shooting.loss import Loss
 from jaxfit.losses.shooting.trajectory import Setting
 from jaxfit.methods.excerpts import informative_excerpts
+from jaxfit.models.library.soma import is_general
 from jaxfit.optimize.loop import Descent
 
 EXCERPT_MS = 4000.0
@@ -22,9 +23,8 @@ _SMOOTHING_MS = 0.4
 _BARRIERS = (1.2, 0.12)
 _STARTS, _WIDER_STARTS = 4, 20
 _STEPS, _PATIENCE = 30, 8
-# A model with more parameters than this is a general one, for which the search only finds starts.
-# It gets this share of the excerpt and of the steps.
-_MANY_PARAMETERS, _BRIEF = 80, 0.5
+# For the general model the search only finds starts, in this share of the excerpt and the steps.
+_BRIEF = 0.5
 # Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
 # a time limit gives the same answer on every machine.
 _WORK = 5e6
@@ -85,7 +85,7 @@ def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
 
 
 def _effort(task: Task) -> float:
-    return _BRIEF if len(task.start) > _MANY_PARAMETERS and not task.informed else 1.0
+    return _BRIEF if is_general(task.model) and not task.informed else 1.0
 
 
 def _clamped_loss(task: Task) -> tuple[Loss, int]:

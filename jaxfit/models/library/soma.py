@@ -22,6 +22,12 @@ from jaxfit.recordings.features import (
 Bounds = tuple[float, float]
 _USUAL_MEMBRANE = Passive(capacitance=0.08, tau=20.0, rest=-68.0)
 _CALCIUM_REVERSAL = 120.0
+_NAME = "soma"
+
+
+def is_general(model: Neuron) -> bool:
+    """Whether it is this model, with so much left free that its channels are mere stand-ins."""
+    return model.name == _NAME and sum(one.free for one in model.parameters.values()) > 50
 
 
 def soma(recordings: Sequence[Recording] = ()) -> Neuron:
@@ -48,7 +54,7 @@ def soma(recordings: Sequence[Recording] = ()) -> Neuron:
     )
     area = float(np.clip(1e5 * capacitance, 100, 1e7))
     return Neuron(
-        "soma",
+        _NAME,
         [Compartment("soma", channels, 1.0), dendrite],
         area=_log(area / 12, area * 1.5),
         electrode=Electrode(_linear(-20, 80), _log(0.05, 1.5)),
