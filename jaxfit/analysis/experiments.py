@@ -7,6 +7,7 @@ measures are then smooth in the parameters nearby, and so have derivatives.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfit._parallel import parallel_map
@@ -47,7 +48,7 @@ class Experiments:
     def __init__(self, equations: Equations, values: np.ndarray, protocol: Protocol):
         self._equations, self._values, self._base = equations, values, protocol.holding
         self._roles = channel_roles(equations, values)
-        (lasting,) = lasting_states(equations, values, [protocol.holding])
+        (lasting,) = lasting_states(equations, jnp.asarray(values), [protocol.holding])
         self._rests = not protocol.fires_at_rest and np.allclose(
             lasting.core, self._rest(values).core
         )
@@ -139,7 +140,8 @@ class Experiments:
 
     def _response(self, values: np.ndarray, rest: State, current: float) -> np.ndarray:
         drive = self._drive(current, round(_STEP / _SAMPLE) + 1)
-        return free_run(self._equations, values, rest, drive, _SAMPLE, _SAMPLE).core[:, 0]
+        run = free_run(self._equations, jnp.asarray(values), rest, drive, _SAMPLE, _SAMPLE)
+        return np.asarray(run.core[:, 0])
 
     def _find_rheobase(self, rest: State, strongest: float) -> float | None:
         def fires(current: float) -> bool:

@@ -67,7 +67,8 @@ def compare(
     from jaxfit.comparing.compare import compare_each
     from jaxfit.report.comparison import write_comparison_report
 
-    given = loaded[before], [loaded[path] for path in afters], stimulus, repeat and loaded[repeat]
+    control = None if repeat is None else loaded[repeat]
+    given = loaded[before], [loaded[path] for path in afters], stimulus, control
     with progress_bar() as on_progress:
         found = dict(zip(map(str, afters), compare_each(*given, source, on_progress), strict=False))
     for name, one in found.items():

@@ -64,7 +64,7 @@ def compare_each(
 
     if len(others) == 1 and _is_better_anchor(afters[0], before):
         afters = [fitted(afters[0])]
-        fits.insert(0, anchor := base_of(afters[0]))  # type: ignore[arg-type]
+        fits.insert(0, anchor := base_of(afters[0]))
         if not is_exact(anchor):
             stimuli = anchor.recordings if stimulus is None else (stimulus,)
             yield JointComparer(anchor, stimuli).compare(_recordings(before), anchor_side=1)

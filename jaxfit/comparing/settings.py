@@ -39,7 +39,7 @@ class Settings:
     over_repeat: float = 2.0
     # No descent falls short of its minimum by this much.
     beyond_doubt: float = 0.7
-    # A hypothesis stands out if it gains this much more than the next; or this share, of less than 1.
+    # A hypothesis leads if it gains this much more than the next; or this share of less than 1.
     clear_lead: float = 0.1
     # A second class must add this share of the first's gain, since any freedom takes up some of
     # the model's error. A shift in gating has more freedom, so it must lead by this much.

@@ -35,7 +35,8 @@ def with_trust(
 ) -> tuple[Result, list[str]]:
     """The result with its findings, or else without its errors and with the reason."""
     usable = scores["rmse"] is not None and np.isfinite(scores["rmse"])
-    if not usable or result.covariance is None or not np.isfinite(result.covariance).all():
+    covariance = result.covariance
+    if not usable or covariance is None or not np.isfinite(covariance).all():
         return result, []
     evidence = estimate.evidence
     if evidence is not None:
@@ -44,7 +45,7 @@ def with_trust(
     elif result.details.get("route") == "exact" or follows(
         task.problem.traces, scores["rmse"] ** 2
     ):
-        evidence = Evidence(result.covariance)
+        evidence = Evidence(covariance)
     elif "correlation_samples" in result.details:
         return dataclasses.replace(result, covariance=None), [_WITHHELD]
     else:

@@ -68,7 +68,7 @@ def finding_columns(findings: Mapping[str, Finding]) -> dict[str, float | None]:
     return {
         f"{name}_{one.unit}{end}": number
         for name, one in findings.items()
-        for end, number in zip(_ENDS, one, strict=False)
+        for end, number in zip(_ENDS, one[:3], strict=True)
     }
 
 

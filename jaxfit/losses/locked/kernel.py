@@ -85,7 +85,7 @@ def accumulate(
 
     shapes = (CHUNK,), (WINDOWS,), (WINDOWS, len(sums.gradient))
     empty = Record(*(jnp.zeros((PER_PAGE, *shape)) for shape in shapes))
-    return jax.lax.fori_loop(0, page.count, add, (sums, empty))
+    return jax.lax.fori_loop(0, page.used, add, (sums, empty))
 
 
 def _misses(

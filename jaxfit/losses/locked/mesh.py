@@ -116,7 +116,7 @@ def _spikes(trace: Trace, shape: SpikeShape, fineness: float) -> Spikes:
     back, ahead = round((1 + 2 * shape.width) / fine), round(8 * shape.width / fine)
     peaks = peaks[(peaks * trace.dt > 2 * back * fine) & (peaks < len(voltage) - 2)]
     if not len(peaks):
-        return Spikes(*np.zeros((3, 0)), fine)
+        return Spikes(np.zeros(0), np.zeros(0), np.zeros(0), fine)
     time = peaks[:, None] * trace.dt + fine * np.arange(-back, ahead)
     rows = ndimage.map_coordinates(voltage, [time / trace.dt], mode="nearest")
     rising, each = rows[:, back::-1], np.arange(len(peaks))

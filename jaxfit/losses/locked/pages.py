@@ -18,7 +18,7 @@ class Page(NamedTuple):
     # For each chunk, the last step of each of its windows; -1 where there is none.
     closes: np.ndarray
     # How many chunks are in use.
-    count: np.ndarray
+    used: np.ndarray
 
 
 class Book(NamedTuple):

@@ -8,7 +8,7 @@ stops any other spike, and a floor keeps a recorded one from failing. With no la
 and neither of those touched, this is the free run.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,25 +33,27 @@ HELD_WEIGHT = 4.0
 # In mV for a lateness of 1: what a window may still miss by. It keeps the lateness finite, and its
 # root single, where a model cannot be made to fire.
 SLACK = 8.0
+# NumPy arrays as a plan is laid out, and JAX's in the kernel.
+Row = Any
 
 
 class Plan(NamedTuple):
     """What is laid down for each step, before the model runs."""
 
-    dt: Array
+    dt: Row
     # Added to the gates' step, to settle them.
-    settling: Array
-    injected: Array
-    target: Array
-    ceiling: Array
-    floor: Array
+    settling: Row
+    injected: Row
+    target: Row
+    ceiling: Row
+    floor: Row
     # Per ms: the nudging towards the target.
-    gain: Array
+    gain: Row
     # The share of its window's stretch that the step takes, and its current's scale in mV/ms.
-    elasticity: Array
-    push: Array
+    elasticity: Row
+    push: Row
     # One past the last step of its window, or of its stretch between windows, within the chunk.
-    end: Array
+    end: Row
 
 
 class Carry(NamedTuple):
@@ -147,13 +149,13 @@ def follow(
             gate_dt = step.settling + (carry.last_dt + dt) / 2
             gates = advance_gates(equations, values.kinetics, State(*carry[:2]), gate_dt)
             dts = [dt] * len(carry.core)
-            core = advance_core(
+            moved = advance_core(
                 equations, values.membrane, carry.core, gates, step.injected, bias, dts
             )
-            (seen,) = observe(equations, signals, core)
+            (seen,) = observe(equations, signals, moved)
             miss, closes = seen - step.target, locked & (index == end - 1)
             removed, held = corrections(step, miss, closes)
-            core = jnp.stack(pulled(equations, signals, core, [removed], [1.0]))
+            core = jnp.stack(pulled(equations, signals, moved, [removed], jnp.ones(1)))
             speed = (seen - before) / jnp.maximum(dt, 1e-9)
             surplus += HELD_WEIGHT * held
             early += dt * (surplus > _CLEARLY_EARLY)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import ndimage
 
@@ -113,10 +114,7 @@ def schedules(
         plan = _plan(mesh, phase, shape, noise, locking, marks, forced)
         terms = _terms(mesh, phase, shape, emphasis, shares @ part, events)
         opening = _preamble(mesh, plan, terms, locking, shape, 1 / len(meshes))
-        plan, terms = (
-            type(main)(*map(np.concatenate, zip(first, main, strict=True)))
-            for first, main in zip(opening, (plan, terms), strict=True)
-        )
+        plan, terms = jax.tree.map(lambda *parts: np.concatenate(parts), opening, (plan, terms))
         found.append(Schedule(plan, terms, mesh.windows + PREAMBLE, timing * ~forced / spikes))
     return found
 

@@ -39,7 +39,7 @@ def columns(equations: Equations) -> Columns:
 
 def no_sensitivity(equations: Equations) -> Sensitivity:
     width = len(columns(equations).target)
-    counts = [len(equations.core_names)], [len(equations.distinct_gates)], []
+    counts: tuple[list[int], ...] = [len(equations.core_names)], [len(equations.distinct_gates)], []
     return Sensitivity(*(np.zeros((*count, width)) for count in counts))  # type: ignore[arg-type]
 
 

@@ -39,11 +39,12 @@ def _near_minimum(fit: Judged) -> np.ndarray:
     """A covariance in the unit box."""
     parts = independent_parts(fit.loss, *values_and_slopes(fit.loss.space, fit.point))
     whole = total(parts)
+    cost, curvature = float(whole.cost), np.asarray(whole.curvature)
     weights = np.full(len(fit.point), fit.stage.barrier / max(len(fit.point), 30))
     held = np.asarray(quadratic_model(whole, fit.point, weights).curvature)
-    steps = leaving_out(parts, whole.cost * held - whole.curvature)
+    steps = leaving_out(parts, cost * held - curvature)
     few = special.stdtrit(len(parts) - 1, 0.975) / 1.96
-    valley = bounded_inverse(whole.curvature / whole.cost / (2 * SETTINGS.equal_cost))
+    valley = bounded_inverse(curvature / cost / (2 * SETTINGS.equal_cost))
     return few**2 * jackknife_covariance(steps) + valley
 
 

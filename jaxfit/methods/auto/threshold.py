@@ -7,6 +7,7 @@ for the near misses that a free one would turn into spikes, so its model fires a
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxfit._parallel import parallel_map
 from jaxfit.losses.locked.loss import LockedLoss
@@ -34,7 +35,7 @@ def with_matched_threshold(loss: LockedLoss, point: np.ndarray) -> np.ndarray:
         return np.clip(point + shift * per_mv, 1e-6, 1 - 1e-6)
 
     def count(shift: float) -> int:
-        values = np.asarray(decode(loss.space, moved(shift))[0])
+        values = decode(loss.space, moved(shift))[0]
         return _spike_count(loss.problem.equations, values, loss.meshes, loss.shape.threshold)
 
     shifts = SETTINGS.threshold_shifts
@@ -67,7 +68,7 @@ def _raising(loss: LockedLoss, point: np.ndarray) -> np.ndarray:
 
 
 def _spike_count(
-    equations: Equations, values: np.ndarray, meshes: Sequence[Mesh], threshold: float
+    equations: Equations, values: Array, meshes: Sequence[Mesh], threshold: float
 ) -> int:
     count = 0
     for trace in (mesh.trace for mesh in meshes):
