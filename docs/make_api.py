@@ -24,6 +24,7 @@ TOPICS = {
     "methods": "Parts of methods",
     "results": "Results",
     "analysis": "Analysis",
+    "comparing": "Drug effects",
     "report": "Figures and the report",
     "export": "Export",
     "ensembles": "Ensembles and batches",
