@@ -67,6 +67,7 @@ class JointComparer:
             channels = self._channels(tried, account)
         main = next((name for name in account.classes if classes[name].verdict in EFFECTS), None)
         factors = np.array([self._factors(tried.loss, account.explanation, s)[0] for s in (0, 1)])
+        factors = factors if main else np.ones_like(factors)
         return self._comparison(factors, channels, classes, main, account.message)
 
     def _hypotheses(self, other: Problem, anchor_side: int) -> Hypotheses:
@@ -165,7 +166,10 @@ class JointComparer:
             for row in factors
         ]
         old, new = map(common.charges, sides)
-        runs = [[side.predict(one) for one in common.stimuli] for side in sides]
+        runs = [
+            common.runs if (row == 1).all() else [side.predict(one) for one in common.stimuli]
+            for side, row in zip(sides, factors, strict=True)
+        ]
         for name, one in channels.items():
             if one.verdict in EFFECTS:
                 free = percent(free_charge(runs[1], name), free_charge(runs[0], name))

@@ -19,12 +19,15 @@ lasting_state = starting_state
 
 
 def predict(
-    model: Neuron, recording: Recording, starts: Sequence[NamedState | None] | None = None
+    model: Neuron,
+    recording: Recording,
+    starts: Sequence[NamedState | None] | None = None,
+    step: float = _STEP,
 ) -> Simulation:
     """Run each sweep from where `simulate` starts it, or from `starts`, by the fast route."""
     if recording.clamp != "current":
         return run_clamped(model, recording)
-    check_length(recording, _STEP)
+    check_length(recording, step)
     equations, values = Equations(model, recording.current_unit), value_vector(model)
     named = [None] * len(recording.sweeps) if starts is None else starts
     usual = starting_states(model, equations, values, recording) if None in named else []
@@ -33,7 +36,7 @@ def predict(
         sweep, given = recording.sweeps[index], named[index]
         injected, _ = injected_currents(equations, recording, sweep)
         start = usual[index] if given is None else state_from_names(equations, given)
-        states = free_run(equations, values, start, injected, sweep.dt, _STEP)
+        states = free_run(equations, values, start, injected, sweep.dt, step)
         return describe(equations, values, states, recording.site, sweep.time)
 
     sweeps = parallel_map(run, range(len(recording.sweeps)))

@@ -15,6 +15,7 @@ from jaxfit.methods.auto.settings import SETTINGS, Stage
 from jaxfit.methods.auto.threshold import with_matched_threshold
 from jaxfit.methods.excerpts import informative_excerpts
 from jaxfit.optimize.loop import Descent
+from jaxfit.simulation.free_run import LONGEST_STEP
 from jaxfit.simulation.predict import predict
 
 
@@ -108,7 +109,9 @@ def judged(task: Task, stage: Stage, loss: LockedLoss, point: np.ndarray) -> Jud
     if driven := fluctuates(loss.meshes):
         point = with_matched_threshold(loss, point)
     model = loss.model_at(point)
-    pairs = [pair for one in task.recordings for pair in paired(predict(model, one))]
+    pairs = [
+        pair for one in task.recordings for pair in paired(predict(model, one, step=LONGEST_STEP))
+    ]
     scores = score_sweeps(pairs)
     errors = [one["error"] / (one["limit"] or 0.5) for one in scores["measures"].values()]
     if driven:
