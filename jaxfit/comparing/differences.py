@@ -14,7 +14,7 @@ _CONDUCTANCE, _SIZE = 4.0, 1.5
 _GATING = 30.0
 # What changes in any cell over minutes: the leak's logarithm, the electrode in MOhm, and in mV both
 # its offset and what a change in the holding current does to the rest.
-_LEAK, _ELECTRODE, _OFFSET, _HOLDING = 0.2, 20.0, 6.0, 8.0
+_LEAK, _ELECTRODE, _OFFSET, _HOLDING = 0.2, 20.0, 10.0, 8.0
 _POSITIONS = ("v_half", "v_shift")
 
 

@@ -42,7 +42,8 @@ class Hypotheses:
         if message := self._other_cell(least_gain):
             return Account(self.drift, message=message)
         (name, best), *others = self._ranked("conductance", self._classes, self.every_conductance)
-        self._retry_drift(best)
+        if self.gain(best) < SETTINGS.beyond_doubt:
+            self._retry_drift(best)
         found = self._with_second_class(Account(best, (name,)), least_gain)
         gain = self.gain(found.explanation)
         if message := self._shifted(gain, least_gain) or self._unexplained(found.explanation):
@@ -70,7 +71,7 @@ class Hypotheses:
 
     def _retry_drift(self, other: Explanation) -> None:
         """Another hypothesis may owe its gain to better shared parameters, which drift can use."""
-        if 0 < self.gain(other) < SETTINGS.beyond_doubt:
+        if self.gain(other) > SETTINGS.least_gain / 2:
             again = self.loss.explain(self.drift.free, other.point, SETTINGS.later_steps)
             self.drift = min(self.drift, again, key=lambda one: one.value)
 

@@ -37,7 +37,7 @@ class Settings:
     # must also gain this many times what the repeat does.
     least_gain: float = 0.15
     over_repeat: float = 2.0
-    # No descent falls short of its minimum by this much.
+    # Drift, once refitted from another minimum, does not fall short of its own by this much.
     beyond_doubt: float = 0.7
     # A hypothesis leads if it gains this much more than the next; or this share of less than 1.
     clear_lead: float = 0.1
