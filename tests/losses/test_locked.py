@@ -74,7 +74,7 @@ def test_the_true_model_is_on_time_over_many_pages(train):
 
 def test_lateness_is_the_log_ratio_of_the_intervals(train):
     cell, recording = train
-    slower = cell.with_values({"k.g": 38.0})
+    slower = cell.with_values({"k.g": 40.0})
 
     def interval(model):
         (sweep,) = predict(model, recording).sweeps
