@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfit.errors import InputError
 from jaxfit.recordings import sampling
-from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series
 from jaxfit.recordings.choosing import choose_response, choose_stimulus
 from jaxfit.recordings.commands import steady_offsets
 from jaxfit.recordings.corrections import with_bias
@@ -110,7 +110,7 @@ class Assembler:
 
     def _prefer_command(
         self, command: Channel | None, measured: Channel | None
-    ) -> tuple[Channel | None, list[Trace]]:
+    ) -> tuple[Channel | None, list[RawSweep]]:
         """A command has no noise and no spike transients, so it wins if it is what the cell got."""
         if command is None or (measured is not None and not command.varies):
             return measured, self._convert(measured) if measured else []
@@ -141,7 +141,7 @@ class Assembler:
             ]
         return command, commands
 
-    def _convert(self, channel: Channel) -> list[Trace]:
+    def _convert(self, channel: Channel) -> list[RawSweep]:
         unit = unit_of(channel, self.options, self.notes)
         self._bases.add(unit.base)
         traces = []
@@ -155,7 +155,7 @@ class Assembler:
             traces.append(sampling.evenly_sampled(scaled, self.options, self.notes, hold=hold))
         return sampling.split(traces, self.options.split) if self.options.split else traces
 
-    def _timed(self, traces: list[Trace], stimuli: list[Trace]) -> list[Trace]:
+    def _timed(self, traces: list[RawSweep], stimuli: list[RawSweep]) -> list[RawSweep]:
         """Make sure that each trace has an interval: its own, the user's, or its stimulus's."""
         if traces[0].dt is None:
             if not stimuli or stimuli[0].dt is None:
@@ -172,7 +172,7 @@ class Assembler:
             )
         return traces
 
-    def _aligned(self, targets: list[Trace], traces: list[Trace], what: str) -> list[Samples]:
+    def _aligned(self, targets: list[RawSweep], traces: list[RawSweep], what: str) -> list[Samples]:
         if len(traces) not in (1, len(targets)):
             raise InputError(
                 f"The {what} has {len(traces)} sweeps but the response has {len(targets)}. "
@@ -191,7 +191,7 @@ class Assembler:
         ]
 
     def _sweeps(
-        self, lead: Channel, traces: list[Trace], used: Channel | None = None
+        self, lead: Channel, traces: list[RawSweep], used: Channel | None = None
     ) -> list[Sweep]:
         """Sweeps of the leading channel, with the signals of further compartments."""
         others = {

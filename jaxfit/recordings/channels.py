@@ -12,7 +12,7 @@ from jaxfit.recordings.units import Unit, find_unit
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class RawSweep:
     """One sweep of one channel. It has an interval, a time per sample, or neither."""
 
     values: NDArray[Any]
@@ -35,7 +35,7 @@ class Channel:
     name: str
     # As the file writes it; empty where it gives none.
     unit_text: str
-    traces: list[Trace]
+    traces: list[RawSweep]
     # "voltage", "current" or "calcium": from the unit, or else from the name.
     quantity: str | None = None
     site: str | None = None

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxfit.recordings.channels import Trace
+from jaxfit.recordings.channels import RawSweep
 from jaxfit.recordings.edges import block_means
 from jaxfit.recordings.recording import Clamp, Samples
 
@@ -14,7 +14,7 @@ _SMALLEST_PULSE = {"current": 0.05, "voltage": 10.0}
 
 
 def steady_offsets(
-    commands: list[Trace], measurements: list[Trace], clamp: Clamp
+    commands: list[RawSweep], measurements: list[RawSweep], clamp: Clamp
 ) -> Samples | None:
     """Each sweep's steady difference between measurement and command, if they otherwise agree."""
     if [len(trace.values) for trace in commands] != [len(trace.values) for trace in measurements]:

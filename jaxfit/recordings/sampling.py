@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxfit.errors import InputError
-from jaxfit.recordings.channels import Trace
+from jaxfit.recordings.channels import RawSweep
 from jaxfit.recordings.limits import check_sweeps, check_values
 from jaxfit.recordings.options import Options
 from jaxfit.recordings.recording import Samples
@@ -25,7 +25,7 @@ def tidy_interval(dt: float) -> float:
     return short if abs(short - dt) <= 1.2e-7 * dt else float(dt)
 
 
-def evenly_sampled(trace: Trace, options: Options, notes: list[str], *, hold: bool) -> Trace:
+def evenly_sampled(trace: RawSweep, options: Options, notes: list[str], *, hold: bool) -> RawSweep:
     """The trace with `dt` and `start` in ms, unless neither the file nor the user gives them.
 
     Uneven samples are interpolated, or with `hold` each is held until the next.
@@ -52,7 +52,7 @@ def evenly_sampled(trace: Trace, options: Options, notes: list[str], *, hold: bo
     return replace(even, dt=_behind_repeats(time, dt)) if np.any(time[1:] == time[:-1]) else even
 
 
-def _time_factor(trace: Trace, step: float, options: Options, notes: list[str]) -> float:
+def _time_factor(trace: RawSweep, step: float, options: Options, notes: list[str]) -> float:
     if unit := options.unit("time") or trace.time_unit:
         return unit.factor
     if options.dt is not None:
@@ -133,7 +133,7 @@ def _finest_interval(steps: Samples, usual: float) -> float:
     return usual if finest > 0.75 * usual else max(finest, min(usual, _FINEST_NEEDED))
 
 
-def _resampled(trace: Trace, time: Samples, notes: list[str], hold: bool) -> Trace:
+def _resampled(trace: RawSweep, time: Samples, notes: list[str], hold: bool) -> RawSweep:
     steps = np.diff(time)
     span = time[-1] - time[0]
     usual = float(np.median(steps[steps > 0]))
@@ -155,7 +155,7 @@ def _resampled(trace: Trace, time: Samples, notes: list[str], hold: bool) -> Tra
     return replace(trace, values=values, dt=dt, mask=mask)
 
 
-def split(traces: list[Trace], count: int) -> list[Trace]:
+def split(traces: list[RawSweep], count: int) -> list[RawSweep]:
     """Cut each trace into `count` sweeps of equal length."""
     check_sweeps(count * len(traces))
     pieces = []
@@ -174,7 +174,7 @@ def split(traces: list[Trace], count: int) -> list[Trace]:
     return pieces
 
 
-def on_grid_of(target: Trace, trace: Trace, what: str, *, partial: bool) -> Samples:
+def on_grid_of(target: RawSweep, trace: RawSweep, what: str, *, partial: bool) -> Samples:
     """A trace's values at the times of `target`, each held until the next.
 
     With `partial` the two may differ in length, and times that the trace lacks are NaN.

@@ -22,7 +22,7 @@ _FEWEST_FOR_METRIC = 40
 _start_averaging, _average = numpyro.infer.hmc_util.dual_averaging()
 
 
-class Plan(NamedTuple):
+class Sampler(NamedTuple):
     model: NumPyroModel
     frame: Frame
     warmup: int
@@ -31,14 +31,14 @@ class Plan(NamedTuple):
     seed: int
 
 
-def first_state(plan: Plan, chains: int, capacity: int) -> Arrays:
+def first_state(sampler: Sampler, chains: int, capacity: int) -> Arrays:
     """Chains start at separate draws from the frame, pulled in if those miss the posterior."""
-    frame, size = plan.frame, len(plan.frame.centre)
-    ceiling = float(slopes(plan.model, frame.centre).potential) + 10 + 2 * size
+    frame, size = sampler.frame, len(sampler.frame.centre)
+    ceiling = float(slopes(sampler.model, frame.centre).potential) + 10 + 2 * size
     starts = []
-    for draw in np.random.default_rng(plan.seed).standard_normal((chains, size)):
+    for draw in np.random.default_rng(sampler.seed).standard_normal((chains, size)):
         for u in draw * 0.7 ** np.arange(30)[:, None]:
-            at = slopes(plan.model, frame.position(u))
+            at = slopes(sampler.model, frame.position(u))
             if at.potential < ceiling:
                 break
         stretch = frame.axes @ (np.eye(size) + frame.bend @ u + u @ frame.bend)
@@ -51,21 +51,21 @@ def first_state(plan: Plan, chains: int, capacity: int) -> Arrays:
         "gradient": gradient,
         "variances": np.ones(size),
         "averaging": _averaging_from(_FIRST_STEP_SIZE),
-        "draws": np.zeros((plan.warmup + capacity, chains, size)),
-        "gradients": np.zeros((plan.warmup, chains, size)),
-        "stats": np.zeros((plan.warmup + capacity, chains, len(STATS))),
+        "draws": np.zeros((sampler.warmup + capacity, chains, size)),
+        "gradients": np.zeros((sampler.warmup, chains, size)),
+        "stats": np.zeros((sampler.warmup + capacity, chains, len(STATS))),
     }
 
 
-def advance(plan: Plan, state: Arrays) -> Arrays:
+def advance(sampler: Sampler, state: Arrays) -> Arrays:
     """One more draw from every chain. The chains share their step size and metric."""
-    done, warming = int(state["done"]), state["done"] < plan.warmup
+    done, warming = int(state["done"]), state["done"] < sampler.warmup
     step_size = math.exp(state["averaging"][0 if warming else 1])
-    shared = (plan.model, plan.frame, plan.max_depth, step_size, state["variances"])
+    shared = (sampler.model, sampler.frame, sampler.max_depth, step_size, state["variances"])
 
     def draw(chain: int) -> tuple:
         place = (state[name][chain] for name in ("u", "potential", "gradient"))
-        return _transition(*shared, np.array([plan.seed, done, chain]), *place)
+        return _transition(*shared, np.array([sampler.seed, done, chain]), *place)
 
     moved = parallel_map(draw, range(len(state["u"])))
     u, energy, gradient, stats = map(np.array, zip(*moved, strict=True))
@@ -73,9 +73,9 @@ def advance(plan: Plan, state: Arrays) -> Arrays:
     state["draws"][done], state["stats"][done] = u, stats
     if warming:
         state["gradients"][done] = gradient
-        shortfall = plan.target_accept - stats[:, STATS.index("acceptance_rate")].mean()
+        shortfall = sampler.target_accept - stats[:, STATS.index("acceptance_rate")].mean()
         state["averaging"] = np.array(_average(shortfall, tuple(state["averaging"])))
-    if done + 1 == plan.warmup // 2 and plan.warmup >= _FEWEST_FOR_METRIC:
+    if done + 1 == sampler.warmup // 2 and sampler.warmup >= _FEWEST_FOR_METRIC:
         # Draws and gradients both measure the width, and err in opposite ways in a short run.
         recent = slice(done // 4, done + 1)
         width, steepness = (state[name][recent].var(axis=(0, 1)) for name in ("draws", "gradients"))

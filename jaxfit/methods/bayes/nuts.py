@@ -8,12 +8,12 @@ import numpy as np
 from jaxfit._files import PathLike
 from jaxfit.analysis.posterior import diagnose, import_arviz
 from jaxfit.fitting.task import Estimate, Task
-from jaxfit.methods.bayes.chains import STATS, Plan, advance, first_state
+from jaxfit.methods.bayes.chains import STATS, Sampler, advance, first_state
 from jaxfit.methods.bayes.checkpoint import Arrays, checkpointed
 from jaxfit.methods.bayes.density import constrained
-from jaxfit.methods.bayes.groundwork import Groundwork
 from jaxfit.methods.bayes.options import check_range
 from jaxfit.methods.bayes.summary import by_name, shortfalls, summarize
+from jaxfit.methods.bayes.target import TargetDensity
 
 # Unless the user sets their number, draws go on through these totals until they pass.
 _TOTALS = (1000, 1400, 2000, 2800, 4000)
@@ -44,36 +44,36 @@ def nuts(
     check_range("max_depth", max_depth, 1, 12)
     import_arviz()
     seed = int(task.random.integers(2**31))
-    ground = Groundwork(task, priors, noise, initial_gates, step)
+    target = TargetDensity(task, priors, noise, initial_gates, step)
     lengths = [draws] if draws else [total // chains for total in _TOTALS]
-    settings = (ground.settings, seed, chains, warmup, draws, target_accept, max_depth)
+    settings = (target.settings, seed, chains, warmup, draws, target_accept, max_depth)
     with checkpointed(checkpoint, task, "nuts", *settings) as saved:
-        frame = ground.unpack(saved.state) if saved.state else ground.at_optimum()
-        plan = Plan(ground.model, frame, warmup, target_accept, max_depth, seed)
-        state = saved.state or first_state(plan, chains, lengths[-1]) | ground.pack(frame)
+        frame = target.unpack(saved.state) if saved.state else target.at_optimum()
+        sampler = Sampler(target.model, frame, warmup, target_accept, max_depth, seed)
+        state = saved.state or first_state(sampler, chains, lengths[-1]) | target.pack(frame)
         for length in lengths:
             with task.monitor.stage("sampling", warmup + length) as entry:
                 while state["done"] < warmup + length:
-                    state = advance(plan, state)
+                    state = advance(sampler, state)
                     saved.keep(state)
                     task.monitor.report(int(state["done"]))
                 entry.update(steps=warmup + length)
-            values = _values(plan, state, length)
-            diagnostics = diagnose(by_name(plan.model, values))
+            values = _values(sampler, state, length)
+            diagnostics = diagnose(by_name(sampler.model, values))
             hopeless = any(one["r_hat"] > _HOPELESS_R_HAT for one in diagnostics.values())
             if hopeless or not shortfalls(diagnostics):
                 break
-        return _estimate(task, plan, values, state["stats"][warmup : warmup + length])
+        return _estimate(task, sampler, values, state["stats"][warmup : warmup + length])
 
 
-def _values(plan: Plan, state: Arrays, length: int) -> np.ndarray:
+def _values(sampler: Sampler, state: Arrays, length: int) -> np.ndarray:
     """Shaped (chains, draws, sites)."""
-    u = state["draws"][plan.warmup : plan.warmup + length].swapaxes(0, 1)
-    positions = np.array([plan.frame.position(one) for one in u.reshape(-1, u.shape[-1])])
-    return np.asarray(constrained(plan.model, positions)).reshape(u.shape)
+    u = state["draws"][sampler.warmup : sampler.warmup + length].swapaxes(0, 1)
+    positions = np.array([sampler.frame.position(one) for one in u.reshape(-1, u.shape[-1])])
+    return np.asarray(constrained(sampler.model, positions)).reshape(u.shape)
 
 
-def _estimate(task: Task, plan: Plan, values: np.ndarray, rows: np.ndarray) -> Estimate:
+def _estimate(task: Task, sampler: Sampler, values: np.ndarray, rows: np.ndarray) -> Estimate:
     stats = dict(zip(STATS, rows.T, strict=True))
     stats |= {"diverging": stats["diverging"] > 0, "n_steps": stats["n_steps"].astype(int)}
     divergences = int(stats["diverging"].sum())
@@ -81,11 +81,11 @@ def _estimate(task: Task, plan: Plan, values: np.ndarray, rows: np.ndarray) -> E
         "divergences": divergences,
         "step_size": float(stats["step_size"][0, 0]),
         "gradients_per_draw": float(stats["n_steps"].mean()),
-        "share_at_max_depth": float(np.mean(stats["n_steps"] >= 2**plan.max_depth - 1)),
+        "share_at_max_depth": float(np.mean(stats["n_steps"] >= 2**sampler.max_depth - 1)),
     }
     faults = [f"{divergences} of {stats['diverging'].size} draws diverged"] if divergences else []
     remedy = "Raise the option " + ("target_accept" if divergences else "draws")
     remedy += " and max_depth" * (details["share_at_max_depth"] > 0.2)
     remedy += ", or fix or give priors to the parameters that the data leave loose."
     arrays = {f"sample_stats/{name}": array for name, array in stats.items()}
-    return summarize(task, plan.model, values, faults, remedy, details, arrays)
+    return summarize(task, sampler.model, values, faults, remedy, details, arrays)

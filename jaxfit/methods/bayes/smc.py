@@ -20,10 +20,10 @@ from jaxfit.methods.bayes import tempering
 from jaxfit.methods.bayes.checkpoint import Arrays, checkpointed
 from jaxfit.methods.bayes.density import constrained, log_likelihood, log_prior, unconstrained
 from jaxfit.methods.bayes.frame import Frame
-from jaxfit.methods.bayes.groundwork import Groundwork
 from jaxfit.methods.bayes.model import NumPyroModel
 from jaxfit.methods.bayes.options import check_range
 from jaxfit.methods.bayes.summary import summarize
+from jaxfit.methods.bayes.target import TargetDensity
 
 _POPULATIONS, _BATCH = 4, 16
 _MOST_STAGES = 200
@@ -54,17 +54,17 @@ def smc(
     check_range("moves", moves, 1, 1000)
     import_arviz()
     seed = int(task.random.integers(2**31))
-    ground = Groundwork(task, priors, noise, initial_gates, step)
+    target = TargetDensity(task, priors, noise, initial_gates, step)
     shape = (_POPULATIONS, _BATCH * math.ceil(particles / _POPULATIONS / _BATCH))
-    settings = (ground.settings, seed, origin, shape, moves)
+    settings = (target.settings, seed, origin, shape, moves)
     with checkpointed(checkpoint, task, "smc", *settings) as saved:
         frame = None
         if origin == "optimum":
-            frame = ground.unpack(saved.state) if saved.state else ground.at_optimum()
-        path = _Path(ground.model, frame)
+            frame = target.unpack(saved.state) if saved.state else target.at_optimum()
+        path = _Path(target.model, frame)
         with task.monitor.stage("tempering", 100) as entry:
             state = saved.state or tempering.first_state(path.draw(shape, seed), path.densities)
-            state |= ground.pack(frame) if frame else {}
+            state |= target.pack(frame) if frame else {}
             while state["temperatures"][-1] < 1 and len(state["temperatures"]) <= _MOST_STAGES:
                 state = tempering.advance(state, path.densities, moves, seed)
                 saved.keep(state)

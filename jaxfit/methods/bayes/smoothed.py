@@ -10,7 +10,7 @@ from jaxfit.losses.grids.segment import Segment
 from jaxfit.methods.bayes.moments import covariance_of, neuron_at, predictive_band
 from jaxfit.methods.bayes.noisy_runs import misfit, noise_doubts, noisy_runs
 from jaxfit.methods.bayes.noisy_state import NOISE, Levels
-from jaxfit.methods.bayes.sweeping import Outcome, Plan
+from jaxfit.methods.bayes.sweeping import Outcome, SmootherSetup
 
 # Particles have collapsed if fewer than this many count, at over this share of the later samples.
 _FEW_PARTICLES, _COLLAPSED_SHARE = 3.0, 0.002
@@ -21,13 +21,13 @@ _DRIFT, _DRIFT_SHARE = 4.0, 0.03
 
 def smoothed_estimate(
     task: Task,
-    plan: Plan,
+    setup: SmootherSetup,
     segments: Sequence[Segment],
     names: Sequence[str],
     levels: Levels,
     outcome: Outcome,
 ) -> Estimate:
-    record, equations = outcome.record, plan.equations
+    record, equations = outcome.record, setup.equations
     samples = dict(zip(names, outcome.samples.T[:, None], strict=True))
     model = neuron_at(task, samples)
     noise = {name: float(np.mean(samples.get(name, low))) for name, (low, _) in levels.items()}
@@ -37,11 +37,11 @@ def smoothed_estimate(
         record.states[np.flatnonzero(one.position % 1 == 0), ..., sweep].transpose(1, 2, 0)
         for sweep, one in enumerate(segments)
     ]
-    seen = equations.observation(plan.signals[:1])[0]
-    runs = noisy_runs(task, model, noise, plan.seed)
+    seen = equations.observation(setup.signals[:1])[0]
+    runs = noisy_runs(task, model, noise, setup.seed)
     faults = [
         *_collapse(segments, np.asarray(record.effective)),
-        *_drift(plan, names, np.asarray(record.unknowns)),
+        *_drift(setup, names, np.asarray(record.unknowns)),
         *misfit(task, [np.dot(seen, one[0, : len(seen)]) for one in states], runs, 0.0),
     ]
     longest = max(segments, key=lambda one: len(one.dt))
@@ -64,10 +64,10 @@ def smoothed_estimate(
         " ".join(faults) or passed,
         covariance_of(task, samples),
         tuple(dict(zip(variables, one[0, :, 0].tolist(), strict=True)) for one in states),
-        warnings=_doubts(plan, levels, noise),
+        warnings=_doubts(setup, levels, noise),
         details={
             "log_evidence": float(record.log_evidence.sum()),
-            "particles": plan.particles,
+            "particles": setup.particles,
             "fewest_effective_particles": float(_later(record.effective).min()),
             "noise": noise,
         },
@@ -91,10 +91,10 @@ def _collapse(segments: Sequence[Segment], effective: np.ndarray) -> list[str]:
     ]
 
 
-def _drift(plan: Plan, names: Sequence[str], paths: np.ndarray) -> list[str]:
+def _drift(setup: SmootherSetup, names: Sequence[str], paths: np.ndarray) -> list[str]:
     third, fourth = (part[..., :-1].mean(axis=0) for part in np.array_split(_later(paths), 2))
     moved, mean = np.abs(fourth[0] - third[0]), (fourth[0] + third[0]) / 2
-    span = plan.space.span * np.where(plan.space.log, mean, 1.0)
+    span = setup.space.span * np.where(setup.space.log, mean, 1.0)
     adrift = (moved > _DRIFT * (third[1] + fourth[1]) / 2) & (moved > _DRIFT_SHARE * span)
     if not adrift.any():
         return []
@@ -104,11 +104,11 @@ def _drift(plan: Plan, names: Sequence[str], paths: np.ndarray) -> list[str]:
     ]
 
 
-def _doubts(plan: Plan, levels: Levels, noise: Mapping[str, float]) -> tuple[str, ...]:
+def _doubts(setup: SmootherSetup, levels: Levels, noise: Mapping[str, float]) -> tuple[str, ...]:
     doubts = noise_doubts(levels, noise)
-    tuning = plan.tuning
+    tuning = setup.tuning
     # Below this scale, the pull to the mean narrows the cloud faster than the moves widen it.
-    if len(plan.start) and tuning.lowest_scale**2 < 0.9 * (1 - (1 - tuning.mean_rate) ** 2):
+    if len(setup.start) and tuning.lowest_scale**2 < 0.9 * (1 - (1 - tuning.mean_rate) ** 2):
         doubts.append(
             "With so low a bound on the scale, the particles can collapse to one point; "
             "their spread then understates the error."

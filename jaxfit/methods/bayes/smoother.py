@@ -15,7 +15,7 @@ from jaxfit.methods.bayes.noisy_state import mesh, noise_levels, with_noise
 from jaxfit.methods.bayes.options import check_range, number_or_pair
 from jaxfit.methods.bayes.particles import Tuning
 from jaxfit.methods.bayes.smoothed import smoothed_estimate
-from jaxfit.methods.bayes.sweeping import Plan, run_particles
+from jaxfit.methods.bayes.sweeping import SmootherSetup, run_particles
 
 _PER_DIMENSION = 100
 # The lineage is held in 16 bits.
@@ -54,7 +54,7 @@ def smoother(
     start = np.full(len(names), np.nan)
     if task.informed:
         start[: len(task.start)] = task.start
-    plan = Plan(
+    setup = SmootherSetup(
         equations,
         problem.signals,
         space,
@@ -66,8 +66,8 @@ def smoother(
         seed,
     )
     length = 1 + max(len(one.dt) for one in segments)
-    _check_size(plan, states, length)
-    settings = (levels, plan.tuning, plan.particles, plan.lag, plan.substeps, seed)
+    _check_size(setup, states, length)
+    settings = (levels, setup.tuning, setup.particles, setup.lag, setup.substeps, seed)
     with checkpointed(checkpoint, task, "smoother", *settings) as saved:
 
         def on_block(done: int, state: Arrays) -> None:
@@ -79,18 +79,18 @@ def smoother(
             task.monitor.report(done)
 
         with task.monitor.stage("smoothing", length) as entry:
-            outcome = run_particles(plan, segments, saved.state, on_block)
+            outcome = run_particles(setup, segments, saved.state, on_block)
             entry.update(steps=length)
-        return smoothed_estimate(task, plan, segments, names, levels, outcome)
+        return smoothed_estimate(task, setup, segments, names, levels, outcome)
 
 
-def _check_size(plan: Plan, states: int, length: int) -> None:
-    if (held := (plan.lag + 1) * states * plan.particles) > _MOST_HELD:
+def _check_size(setup: SmootherSetup, states: int, length: int) -> None:
+    if (held := (setup.lag + 1) * states * setup.particles) > _MOST_HELD:
         raise InputError(
-            f"{plan.particles:,} particles would hold {held:,} past states, and the limit is "
+            f"{setup.particles:,} particles would hold {held:,} past states, and the limit is "
             f"{_MOST_HELD:,.0f}. Use fewer particles, a shorter lag or fewer --sweeps."
         )
-    most = math.floor(_MOST_RECORDED / (states + len(plan.start) + 2))
+    most = math.floor(_MOST_RECORDED / (states + len(setup.start) + 2))
     if length > most:
         raise InputError(
             f"With this model the smoother records up to {most:,} steps, and the data need "

@@ -20,7 +20,7 @@ _BLOCK_NUMBERS, _BLOCK_STEPS = 4_000_000, 128
 _SAMPLES = 4000
 
 
-class Plan(NamedTuple):
+class SmootherSetup(NamedTuple):
     equations: Equations
     signals: tuple[str, ...]
     # Of the model's parameters and then the noise levels.
@@ -43,25 +43,28 @@ class Outcome(NamedTuple):
 
 
 def run_particles(
-    plan: Plan, segments: Sequence[Segment], saved: Arrays, on_block: Callable[[int, Arrays], None]
+    setup: SmootherSetup,
+    segments: Sequence[Segment],
+    saved: Arrays,
+    on_block: Callable[[int, Arrays], None],
 ) -> Outcome:
     """Smooth the segments side by side. `on_block` gets the steps done, and a state to resume."""
     length = 1 + max(len(one.dt) for one in segments)
-    sites, unknowns = len(plan.equations.sites), len(plan.space.free)
-    shapes = (1 + unknowns, plan.particles), (sites, len(segments), plan.particles)
+    sites, unknowns = len(setup.equations.sites), len(setup.space.free)
+    shapes = (1 + unknowns, setup.particles), (sites, len(segments), setup.particles)
     size = int(np.clip(_BLOCK_NUMBERS // sum(map(math.prod, shapes)), 1, _BLOCK_STEPS))
     # Empty steps at the end push the last states out of the ring.
-    observations = _side_by_side(segments, size * math.ceil((length + plan.lag) / size))
+    observations = _side_by_side(segments, size * math.ceil((length + setup.lag) / size))
     informed = np.flatnonzero(observations.weight.any(axis=(1, 2, 3)))
     halfway, last = (int(informed[at]) // size for at in (len(informed) // 2, -1))
-    state = dict(saved) or _first_state(plan, segments, len(observations.number))
+    state = dict(saved) or _first_state(setup, segments, len(observations.number))
     each = math.ceil(_SAMPLES / (last - halfway + 1))
     state.setdefault("samples", np.zeros((last - halfway + 1, each, unknowns)))
     cloud = Cloud._make(state[f"cloud/{name}"] for name in Cloud._fields)
-    key = jax.random.key(plan.seed)
-    system = (plan.equations, plan.signals, plan.substeps, plan.space, plan.tuning, key)
+    key = jax.random.key(setup.seed)
+    system = (setup.equations, setup.signals, setup.substeps, setup.space, setup.tuning, key)
     for block in range(int(state["blocks"]), len(observations.number) // size):
-        random = np.random.Generator(np.random.SFC64([plan.seed, 1, block]))
+        random = np.random.Generator(np.random.SFC64([setup.seed, 1, block]))
         rows = slice(block * size, (block + 1) * size)
         normals = (random.standard_normal((size, *shape), np.float32) for shape in shapes)
         now = Observations(*(field[rows] for field in observations))
@@ -69,12 +72,12 @@ def run_particles(
         for name, part in record._asdict().items():
             state[f"record/{name}"][rows] = part
         if halfway <= block <= last:
-            state["samples"][block - halfway] = _draw(plan.space, cloud, each, random)
+            state["samples"][block - halfway] = _draw(setup.space, cloud, each, random)
         state |= {f"cloud/{name}": part for name, part in cloud._asdict().items()}
         state["blocks"] = np.array(block + 1)
         on_block(min(rows.stop, length), state)
     states, *others = (state[f"record/{name}"] for name in Record._fields)
-    record = Record(states[plan.lag :][:length], *(one[:length] for one in others))  # type: ignore[arg-type]
+    record = Record(states[setup.lag :][:length], *(one[:length] for one in others))  # type: ignore[arg-type]
     return Outcome(record, np.concatenate(state["samples"]))
 
 
@@ -87,17 +90,17 @@ def _side_by_side(segments: Sequence[Segment], length: int) -> Observations:
     return Observations(np.arange(length), *map(stacked, Observations._fields[1:]))  # type: ignore[arg-type]
 
 
-def _first_state(plan: Plan, segments: Sequence[Segment], length: int) -> Arrays:
-    random, count = np.random.default_rng([plan.seed, 0]), plan.particles
-    near = plan.start[:, None] + 0.01 * random.standard_normal((len(plan.start), count))
+def _first_state(setup: SmootherSetup, segments: Sequence[Segment], length: int) -> Arrays:
+    random, count = np.random.default_rng([setup.seed, 0]), setup.particles
+    near = setup.start[:, None] + 0.01 * random.standard_normal((len(setup.start), count))
     point = np.where(np.isnan(near), random.random(near.shape), 1 - np.abs(1 - np.abs(near)))
     first = np.stack([one.first_target for one in segments], axis=-1)[..., None]
     cloud = particles.first_cloud(
-        plan.equations,
-        plan.signals,
-        plan.lag,
-        plan.space,
-        random.uniform(plan.tuning.lowest_scale, plan.tuning.highest_scale, count),
+        setup.equations,
+        setup.signals,
+        setup.lag,
+        setup.space,
+        random.uniform(setup.tuning.lowest_scale, setup.tuning.highest_scale, count),
         point,
         first,
         np.stack([one.holding for one in segments]),

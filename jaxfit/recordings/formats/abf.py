@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyabf
 
-from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series
 from jaxfit.recordings.decoding import decode_head
 from jaxfit.recordings.formats.abf_commands import Output, PlayedFile, epoch_waveforms
 from jaxfit.recordings.formats.text import read_atf
@@ -54,7 +54,7 @@ def read(path: Path, options: Options) -> list[Series]:
         except LookupError as reason:
             series.missing_stimulus = str(reason)
             continue
-        traces = [Trace(row, dt, holding=float(row[0])) for row in rows]
+        traces = [RawSweep(row, dt, holding=float(row[0])) for row in rows]
         series.channels.append(
             Channel(output.name, output.unit, traces, origin=origin, command=True)
         )
@@ -74,7 +74,7 @@ def _open(path: Path) -> tuple[Any, Series]:
     dt, lengths = _interval(abf), _sweep_lengths(abf, path)
     series = Series([])
     for name, unit, row in zip(abf.adcNames, abf.adcUnits, abf.data, strict=True):
-        traces = [Trace(values, dt) for values in np.split(row, np.cumsum(lengths))[:-1]]
+        traces = [RawSweep(values, dt) for values in np.split(row, np.cumsum(lengths))[:-1]]
         series.channels.append(Channel(_clean(name) or "input", _clean(unit), traces))
     return abf, series
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfit.errors import InputError
-from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series
 from jaxfit.recordings.formats.heka_commands import Output, outputs
 from jaxfit.recordings.formats.heka_trees import Record, read_tree
 from jaxfit.recordings.limits import check_complete, check_values
@@ -79,7 +79,7 @@ def _measured(sweeps: list[Record], data: np.ndarray) -> Series:
     for trace in (trace for sweep in sweeps for trace in _signals(sweep)):
         label = trace.text(_LABEL)
         channel = channels.setdefault(label, Channel(label, trace.text(_UNIT, 8), []))
-        channel.traces.append(Trace(_values(trace, data), 1000 * trace.number(_INTERVAL, "d")))
+        channel.traces.append(RawSweep(_values(trace, data), 1000 * trace.number(_INTERVAL, "d")))
     return Series(list(channels.values()))
 
 
@@ -142,7 +142,7 @@ def _note_holding_currents(series: Series, sweeps: list[Record]) -> None:
         channel.traces = [replace(trace, bias=1e9 * level) for trace, level in pairs]
 
 
-def _command(output: Output, sweep: Record, place: int) -> Trace:
+def _command(output: Output, sweep: Record, place: int) -> RawSweep:
     # A sweep keeps its count when those before it are deleted.
     values = output.waveform((sweep.number(_SWEEP_COUNT, "i") or place + 1) - 1)
     measured = _signals(sweep)[0]
@@ -153,4 +153,4 @@ def _command(output: Output, sweep: Record, place: int) -> Trace:
         raise LookupError("Its protocol is shorter than its sweeps")
     # A sweep that was stopped is shorter, and rounding its segments may make it a little longer.
     values = np.pad(values[:length], (0, max(0, length - len(values))), "edge")
-    return Trace(values, 1000 * output.interval)
+    return RawSweep(values, 1000 * output.interval)

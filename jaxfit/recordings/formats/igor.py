@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxfit.errors import import_extra
-from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series
 from jaxfit.recordings.limits import check_values
 from jaxfit.recordings.options import Options
 from jaxfit.recordings.units import find_unit
@@ -46,7 +46,7 @@ def _series(waves: list[Any]) -> Series:
     return Series(list(channels.values()))
 
 
-def _clock(wave: Any, length: int) -> Trace:
+def _clock(wave: Any, length: int) -> RawSweep:
     header = wave["wave_header"]
     if "hsA" in header:
         step, start, letters = header["hsA"], header["hsB"], header["xUnits"]
@@ -54,9 +54,9 @@ def _clock(wave: Any, length: int) -> Trace:
         step, start, letters = header["sfA"][0], header["sfB"][0], header["dimUnits"][0]
     unit = find_unit(_unit_text(letters, wave.get("dimension_units")))
     if unit and unit.quantity == "time":
-        return Trace(np.empty(0), dt=float(step) * unit.factor, start=float(start) * unit.factor)
+        return RawSweep(np.empty(0), dt=float(step) * unit.factor, start=float(start) * unit.factor)
     # A wave that was never scaled counts its points.
-    return Trace(np.empty(0), time=None if step == 1 else start + step * np.arange(length))
+    return RawSweep(np.empty(0), time=None if step == 1 else start + step * np.arange(length))
 
 
 def _unit_text(letters: Any, extended: bytes | None) -> str:

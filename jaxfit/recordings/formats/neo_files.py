@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfit.errors import InputError, import_extra
-from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series
 from jaxfit.recordings.limits import check_values
 from jaxfit.recordings.options import Options
 from jaxfit.recordings.units import find_unit
@@ -65,13 +65,13 @@ def from_neo(source: Any) -> Series:
     return Series(list(channels.values()))
 
 
-def _columns(signal: Any) -> Iterator[tuple[str, str, Trace]]:
+def _columns(signal: Any) -> Iterator[tuple[str, str, RawSweep]]:
     if hasattr(signal, "load"):
         signal = signal.load()
     if not hasattr(signal, "t_start") or np.ndim(signal) != 2:
         raise InputError("Give a Neo Block, Segment or analog signal.")
     values = np.asarray(signal.magnitude)
-    clock = Trace(values, start=_in_ms(signal.t_start).item())
+    clock = RawSweep(values, start=_in_ms(signal.t_start).item())
     if hasattr(signal, "sampling_period"):
         clock = replace(clock, dt=_in_ms(signal.sampling_period).item())
     else:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfit.errors import InputError, import_extra
-from jaxfit.recordings.channels import Channel, Series, SweepLabel, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series, SweepLabel
 from jaxfit.recordings.formats.nwb_sweeps import Part, StoredSweep, stored_sweeps
 from jaxfit.recordings.limits import check_values
 from jaxfit.recordings.options import Options
@@ -77,7 +77,7 @@ def _label(sweep: StoredSweep) -> SweepLabel:
     return SweepLabel(numbers[0] if numbers else None, protocols[0] if protocols else "")
 
 
-def _response(part: Part, clamp: Clamp, notes: list[str]) -> Trace:
+def _response(part: Part, clamp: Clamp, notes: list[str]) -> RawSweep:
     """Without the NaN or zeros that some programs pad a stopped sweep with."""
     trace, zero = _trace(part), part.stored.offset or 0
     length = _length_without(np.isnan(trace.values))
@@ -101,7 +101,7 @@ def _length_without(is_padding: np.ndarray) -> int:
     return len(is_padding) - int(np.argmin(is_padding[::-1])) if len(is_padding) else 0
 
 
-def _absent(response: Trace, sweep: StoredSweep) -> Trace:
+def _absent(response: RawSweep, sweep: StoredSweep) -> RawSweep:
     # Without a stimulus the sweep is refused, but only if the user keeps it.
     level = 0.0 if sweep.response.stored.neurodata_type == "IZeroClampSeries" else np.nan
     return replace(response, values=np.full(len(response.values), level))
@@ -121,8 +121,8 @@ def _delay(sweep: StoredSweep, notes: list[str]) -> float:
 
 
 def _on_times_of(
-    response: Trace, part: Part, delay: float, clamp: Clamp, notes: list[str]
-) -> Trace:
+    response: RawSweep, part: Part, delay: float, clamp: Clamp, notes: list[str]
+) -> RawSweep:
     stimulus = _trace(part)
     wanted, given = _seconds(response), _seconds(stimulus) + delay
     if len(given) < 2 or len(wanted) < 2:
@@ -141,16 +141,16 @@ def _on_times_of(
     return replace(response, values=values)
 
 
-def _seconds(trace: Trace) -> Samples:
+def _seconds(trace: RawSweep) -> Samples:
     return np.arange(len(trace.values)) * trace.dt / 1000 if trace.dt else np.asarray(trace.time)
 
 
-def _trace(part: Part) -> Trace:
+def _trace(part: Part) -> RawSweep:
     stored, rows = part
     values = np.asarray(stored.data[rows], dtype=np.float64).reshape(-1)
     # The conversion is often stored as float32, which makes 0.001 slightly more than that.
     values = values * float(f"{stored.conversion:.7g}") + (stored.offset or 0)
     if stored.rate:
-        return Trace(values, dt=1000 / float(stored.rate))
+        return RawSweep(values, dt=1000 / float(stored.rate))
     time = np.asarray(stored.timestamps[rows], dtype=np.float64)
-    return Trace(values, time=time - time[0], time_unit=find_unit("s"))
+    return RawSweep(values, time=time - time[0], time_unit=find_unit("s"))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxfit.errors import InputError
-from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series
 from jaxfit.recordings.formats.labels import parse_label
 from jaxfit.recordings.formats.neo_files import from_neo
 from jaxfit.recordings.formats.tables import Column, to_series
@@ -64,7 +64,7 @@ def from_signals(
         times = clocks * len(rows) if len(clocks) == 1 else clocks
         if clocks and [len(row) for row in rows] != [len(each) for each in times]:
             raise InputError(f"The {name} and the time differ in length. Give one time per sample.")
-        traces = [Trace(row) for row in rows]
+        traces = [RawSweep(row) for row in rows]
         if clocks:
             traces = [
                 replace(trace, time=each, time_unit=time_unit)

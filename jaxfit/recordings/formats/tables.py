@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfit.errors import InputError
-from jaxfit.recordings.channels import Channel, Series, Trace
+from jaxfit.recordings.channels import Channel, RawSweep, Series
 from jaxfit.recordings.formats.labels import Label, parse_label
 from jaxfit.recordings.limits import check_sweeps, check_values
 from jaxfit.recordings.options import Options
@@ -95,7 +95,7 @@ def _channel(
 
 def _traces(
     column: Column, clock: Column | None, roles: dict[str | None, Column], *, is_padded: bool
-) -> list[Trace]:
+) -> list[RawSweep]:
     length = len(column.values)
     if is_padded or (clock and np.isnan(clock.values[-1])):
         # Sweeps of unequal length, side by side, end in empty cells.
@@ -109,7 +109,7 @@ def _traces(
     parts = _sweep_rows(roles["sweep"].values[:length] if "sweep" in roles else None, time, length)
     traces = []
     for rows in parts:
-        trace = Trace(column.values[rows], level=column.label.level)
+        trace = RawSweep(column.values[rows], level=column.label.level)
         if clock and time is not None:
             trace = replace(trace, time=time[rows], time_unit=find_unit(clock.label.unit))
         if "mask" in roles:

@@ -27,7 +27,7 @@ from jaxfit.simulation.predict import predict
 _SIGNIFICANCE = 1e-4
 
 
-class Groundwork:
+class TargetDensity:
     def __init__(
         self, task: Task, priors: Mapping[str, Any] | None, noise: str, gates: str, step: float
     ):
