@@ -84,7 +84,6 @@ def costs():
             "Method": method,
             "Solver": solver or "default",
             "Optimizer": optimizer,
-            "Steps": sum(stage.get("steps", 0) for stage in result.history[1:]),
             "First (s)": seconds[0],
             "Again (s)": seconds[1],
             "Worst error (%)": 100 * float(max(errors)),
