@@ -15,7 +15,7 @@ from jaxfit.models.toml_file import parse_model
 from jaxfit.simulation.predict import predict
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Examples run as printed, but for these sizes, and with a small model in place of the largest.
 SMALLER = {
     "draws=200": "draws=3",
@@ -24,6 +24,10 @@ SMALLER = {
 }
 # One needs a cluster. The other runs in NEURON, as tests/export/run_in_neuron.py does.
 ELSEWHERE = ("dask_jobqueue", "from neuron import")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
@@ -58,7 +62,7 @@ def lab(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", [*filter(python_of, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(python_of, PAGES)], ids=name_of)
 def test_python_examples_run(page, lab, tmp_path, monkeypatch, capsys):
     code = python_of(page)
     shutil.copytree(lab, tmp_path, dirs_exist_ok=True)
@@ -71,7 +75,7 @@ def test_python_examples_run(page, lab, tmp_path, monkeypatch, capsys):
     assert not re.search(r"\bnan\b", printed)
 
 
-@pytest.mark.parametrize("page", [*filter(commands_of, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(commands_of, PAGES)], ids=name_of)
 def test_every_command_has_only_real_options_and_names(page):
     known = typer.main.get_command(app).commands
     for name, *arguments in commands_of(page):
@@ -94,7 +98,7 @@ def test_the_readmes_commands_lead_from_a_file_to_a_prediction(lab, tmp_path, mo
 
 
 def test_the_example_model_file_is_valid():
-    (text,) = blocks(ROOT / "docs" / "models.md", "toml")
+    (text,) = blocks(ROOT / "docs" / "reference" / "models.md", "toml")
     assert list(parse_model(text).channels) == ["leak", "k", "km"]
 
 
