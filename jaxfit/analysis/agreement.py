@@ -1,4 +1,13 @@
-"""The measures by which a free run passes for the cell, and their limits."""
+"""The measures by which a free run passes for the cell, and their limits.
+
+The count is each sweep's absolute error, summed; one spike is always allowed if both traces fire. A
+measure that either trace cannot give is not judged, and masked samples count for nothing.
+
+To converge, a fit's error between spikes must also be under 0.7 of the data's own spread there, or
+near the noise, which catches a wrong model of a small response. Least-squares methods must follow
+the data spike for spike. Methods that fit a model with noise of its own are not judged by its
+noise-free run.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,6 +1,33 @@
 """Rest, rheobase, input resistance and the like, from the responses to a family of steps.
 
-What the protocol cannot show is None. docs/results.md defines each feature.
+Cell and model are measured alike, and what the protocol cannot show is None. Currents are in
+`current_unit`.
+
+- `rest` (mV): the median over the second half, at most 250 ms, of the time before the stimulus, at
+  `holding_current`; then the median of the sweeps. For a cell that fires at rest, it is the voltage
+  between spikes.
+- `spontaneous_rate` (Hz): firing before the stimulus.
+- `rheobase`: a bracket. `high` is the weakest step that fires in at least half of its repeats, or
+  None if none does. `low` is the step below it, or 0.
+- `input_resistance` (MΩ or kΩ·cm²): the slope, through zero, of steady deflection against current
+  over the hyperpolarizing steps.
+- `sag` (mV): at `sag_step`, the most negative step, the steady voltage minus the lowest 5 ms mean.
+  `sag_ratio` is that over the peak deflection, which must reach 2 mV.
+- `latency` (ms): from the onset of `train_step` to the first peak. That is the weakest step at
+  which the cell fires five spikes, or else the one with the most.
+- `adaptation`: at `train_step`, the mean of (b - a) / (b + a) over successive intervals a and b. It
+  needs three spikes.
+- `fi_slope` (Hz per unit of current): the line through the steps that fire, up to that with the
+  highest rate. `max_rate` (Hz) is the highest mean rate over a step.
+
+Steps last about 100 ms or more, start from the holding current, and are counted from it. The steady
+voltage is the median of a step's last quarter. Left out are a step that follows a pre-pulse
+directly, one within 900 ms of a depolarizing step (other than a small test pulse), and one that is
+over 10% masked. More than 5 ms of mask rules out a step's latency and adaptation.
+
+A cell fires at rest if its spontaneous rate would put half a spike into a step. It then has no
+rheobase or latency, and its input resistance is the slope between two or more hyperpolarizing
+steps.
 """
 
 from collections.abc import Sequence

@@ -75,6 +75,18 @@ def charges(source: Result | Sampled, stimulus: Recording | None = None) -> Char
     """The currents of a fit or of an ensemble, under the fitted stimulus or under another.
 
     The fitted model's free run sets the voltage, and every plausible model is clamped to it.
+
+    Jitter in spike times would otherwise hide all else. Charge counts both directions, as the
+    integral of the absolute current; per spike it runs from 3 ms before the peak to 7 ms after. Of
+    a long recording only the most active and most hyperpolarized parts are used: about 400 ms in
+    all, or half that for a model with an instantaneous gate.
+
+    For a fit, errors follow from its covariance to first order, and the envelope is a 95% band. For
+    an ensemble they are the members' SD, and the envelope spans all members.
+
+    Returns:
+        By channel: the charge `per_spike` and in `total`, each a value and an error in `unit`; and
+            the `currents`, as centre, low and high at each `time`.
     """
     result = base_of(source)
     require_current_clamp(result, "Charge by channel")

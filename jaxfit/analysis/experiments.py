@@ -1,7 +1,7 @@
 """Standard experiments on a model, so that what they measure means the same in every fit.
 
-docs/trust.md defines each measure. The currents of the steps are found once, for one model. The
-measures are then smooth in the parameters nearby, and so have derivatives.
+docs/reference/results.md defines each measure. The currents of the steps are found once, for one
+model. The measures are then smooth in the parameters nearby, and so have derivatives.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""Findings compared between groups of cells, with each cell as one unit."""
+"""Findings compared between groups of cells, with each cell as one unit.
+
+Voltages are compared in mV, and all else as ratios of geometric means. The intervals are Welch's,
+with Bonferroni's correction, and hold together at 95% for each label.
+"""
 
 import itertools
 import math

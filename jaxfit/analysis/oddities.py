@@ -1,4 +1,12 @@
-"""What is unusual about a recording, and may keep any model from following it."""
+"""What is unusual about a recording, and may keep any model from following it.
+
+These give a warning, and do not change a fit's status:
+
+- The median spike rises less than 40 mV above its threshold, or its trough is above -20 mV. That
+  suggests an unbalanced bridge, a voltage offset, a poor recording, or steps close to block.
+- The median rests of the early, middle and late sweeps span 10 mV or more. No single model can
+  follow such a drift.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

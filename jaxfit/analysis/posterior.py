@@ -20,6 +20,21 @@ def arrays_under(result: Result, folder: str) -> dict[str, np.ndarray]:
 def to_arviz(result: Result) -> Any:
     """The samples of `nuts`, `smc` or `smoother`, and the sampler's statistics, for ArviZ.
 
+    A sampled parameter's `value` and `stderr` are the mean and standard deviation of its samples.
+    The rest is in `result.arrays`:
+
+    - `samples/NAME`: chains by draws, for noise levels and initial states too.
+    - `sample_stats/NAME`: the same for the statistics of `nuts`, under ArviZ's names.
+    - `predictive/SWEEP`: the 5th, 50th and 95th percentiles at each sample; from `kalman` too.
+    - `states/SWEEP/NAME`: from `smoother`, the mean and deviation at each sample. Gates are half a
+      step behind.
+    - `paths/NAME`, `path_time` and `effective_particles`: the course of `smoother` through the
+      data.
+
+    `result.details` has `r_hat`, `ess` and `diagnostics` (`nuts`, `smc`), `divergences` (`nuts`),
+    `log_evidence` (`smc`, `smoother`), `log_likelihood` (`kalman`) and `noise` (`smoother`,
+    `kalman`).
+
     Returns:
         An ArviZ dataset whose posterior has each parameter in its own unit.
     """

@@ -36,6 +36,13 @@ def check_protocol(recordings: Recordings, model: Neuron | None = None) -> list[
 
     Whether steps settle is told from the model's time constants, and from any recorded current.
 
+    The criteria are those of Csercsik et al. (2012):
+
+    - `settling`: each step lasts 5 of the model's slowest time constants, and no recorded current
+      still drifts by 1% of the largest.
+    - `levels`: the steps reach at least 10 levels.
+    - `holding`: they start from holding potentials at least 30 mV apart.
+
     Args:
         recordings: Voltage-clamp recordings, or only their commands.
         model: The channels that they are meant to measure.

@@ -32,7 +32,27 @@ Pair = tuple[Sweep, np.ndarray]
 def score(prediction: Simulation, recording: Recording | None = None) -> dict[str, Any]:
     """Compare a prediction with a recording, by default the one whose stimulus it was given.
 
-    The keys are described in docs/results.md. A score that has no meaning for the data is None.
+    A score that has no meaning for the data is None. Under current clamp the keys are:
+
+    - `gamma`: the coincidence factor Γ within ±4 ms, averaged over sweeps.
+    - `reliability`: Γ between recorded repeats of one stimulus, which is the ceiling; and
+      `gamma_over_reliability`.
+    - `spikes_recorded`, `spikes_predicted`: counts over all sweeps.
+    - `rmse`, and `subthreshold_rmse`, which leaves out 5 ms before to 10 ms after a spike in either
+      trace.
+    - `subthreshold_sd`, `noise`: the data's spread over those same samples, and its white noise.
+    - `features`: those of the cell under `recorded`, and of the model under `predicted`.
+    - `spike_shape`: the four features of the median spike alone.
+    - `measures`: for each measure of a fit's status, `recorded`, `predicted`, `error`, `limit` and
+      `within`. The count's error and limit are in spikes, and the width's are shares. The level's
+      two figures are means.
+    - `unusual`: a sentence for each unusual sign in the recording.
+    - `sweeps`: Γ, counts and errors for each sweep, and its `number` in the file.
+    - `steps`: the f-I and I-V curves, as the rate and steady voltage at each level held for 100 ms
+      or more. A row's `sweep` is a place in `sweeps`.
+
+    Under voltage clamp they are `rmse`, `normalized_rmse` (over the range of the unmasked data),
+    the data's `sd` and `noise`, the `unit`, and an `rmse` for each of the `sweeps`.
     """
     pairs = paired(prediction, recording)
     if prediction.stimulus.clamp == "voltage":

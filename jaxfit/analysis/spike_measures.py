@@ -1,4 +1,14 @@
-"""Threshold, peak, trough and width, measured on each spike between its samples."""
+"""Threshold, peak, trough and width, measured on each spike between its samples.
+
+- `threshold` (mV): where dV/dt reaches 20 mV/ms; for a spike slower than 40 mV/ms, half its
+  steepest slope.
+- `peak`, `trough` (mV): the top of the spike, and the lowest voltage within 10 ms after it.
+- `width` (ms): at half height above threshold.
+
+Each feature is the median over the spikes. Where the cell's noise would move the threshold, cell
+and model are first smoothed by the same Gaussian, of at most 0.3 ms. The tests check all features
+against closed forms, and all but the trough and the spontaneous rate against eFEL.
+"""
 
 import math
 from collections.abc import Sequence

@@ -47,6 +47,15 @@ def structural_identifiability(
 
     They are the conductance "g", and for a gate m its "m.tau" and "m.steady".
 
+    Each subset is judged with the others and the reversal potential known, by two routes: the
+    Taylor series of the current at the start of a step from closed gates, and the coefficients of
+    the differential equation that is left when the gates are eliminated. That equation is the
+    linear one, which works for any powers, where Eq. 22 of Csercsik et al. (2012) is a quadratic
+    one of lower order.
+
+    SymPy solves for the subset with a Gröbner basis, in exact arithmetic at a random rational
+    point, and counts the positive solutions. A channel may have 3 gates and 20 exponential terms.
+
     Returns:
         By channel: each subset of `parameters`, with its verdicts and its number of `solutions`.
     """

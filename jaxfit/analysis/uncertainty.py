@@ -1,4 +1,13 @@
-"""Standard errors from the curvature of a loss, widened where residuals are correlated."""
+"""Standard errors from the curvature of a loss, widened where residuals are correlated.
+
+Where the model follows the data to their noise, the covariance is σ²τ(JᵀJ)⁻¹, with the initial
+states unknown too and the bounds as a flat prior. τ is the residuals' integrated autocorrelation in
+samples, `details["correlation_samples"]`, which is about 1 for white noise.
+
+Where it only approximates the cell, no curvature at one minimum would hold on a repeat. `auto` then
+takes the covariance from the same evidence as its findings, and the other optimizing methods give
+no errors.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

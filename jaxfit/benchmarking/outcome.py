@@ -1,4 +1,16 @@
-"""What a benchmark found: its records, and their summary as JSON, a table and a plot."""
+"""What a benchmark found: its records, and their summary as JSON, a table and a plot.
+
+- `correct`: whether a trial met its problem's criterion. One that failed or timed out did not.
+- `worst_error`, `median_error`: of the free parameters, in percent of the truth.
+- `rmse`; `test_rmse`, `test_gamma`: the free run on the fitted recording, and on the held-out one.
+- `seconds`: the estimator's time, of which `compile_seconds` went on tracing, compiling or loading
+  compiled code.
+- `process_seconds`: from the launch of the trial's process to the answer, with imports and the
+  making of the data, but not the scoring.
+- `gigabytes`: that process's peak memory, or its largest child's. It is not measured on Windows.
+
+The table gives medians over the trials that gave an answer, and the largest memory.
+"""
 
 import itertools
 import math

@@ -35,7 +35,7 @@ def benchmark(
     one_process: bool = False,
     on_record: Callable[[Record, int, int], None] | None = None,
 ) -> Benchmark:
-    """Run every estimator on every problem for each seed; see docs/benchmarking.md.
+    """Run every estimator on every problem for each seed. A seed fixes the data and the start.
 
     Args:
         suite: A Python file of problems, estimators and studies, which is run as a program.

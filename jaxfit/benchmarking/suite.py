@@ -1,4 +1,19 @@
-"""A suite: named problems, estimators and studies, built in or from a user's Python file."""
+"""A suite: named problems, estimators and studies, built in or from a user's Python file.
+
+The file may define:
+
+- `PROBLEMS`: functions from a seed to a `Case`, by name.
+- `ESTIMATORS`: keywords of `fit`, or functions of a trial, by name. Without any, `auto` is run.
+- `STUDIES`: functions that yield the rows of a table as dicts, for an experiment that is no such
+  grid. Each is timed, saved and resumed like a trial, and has no time limit.
+- `SEEDS` and `TIME_LIMIT`: its defaults for those options, in place of 3 and 600 s.
+- `applies(problem, estimator)`: whether to run a pair, by their names.
+
+A trial has `recording`, `seed`, `time_limit`, and `model`, which holds the bounds and the starting
+values. It has neither the truth nor the held-out recording. The estimator returns a `Result`, a
+`Neuron` or a dict of values; the last two are run from rest. One that compiles outside JAX appends
+the seconds that this took to `trial.compilation`.
+"""
 
 import importlib.util
 import sys
@@ -46,7 +61,7 @@ class Suite:
 
 
 def load_suite(path: PathLike | None) -> Suite:
-    """Run a Python file as a module, and take the names that docs/benchmarking.md lists."""
+    """Run a Python file as a module, and take the names that are listed above."""
     if path is None:
         return Suite()
     path = Path(path).absolute()

@@ -29,7 +29,28 @@ def batch(
     fitting: FitOptions,
     modelling: ModelOptions = AS_IT_IS,
 ) -> None:
-    """Fit many cells, and write one table and a report for each. A rerun resumes."""
+    """Fit many cells, and write one table and a report for each. A rerun resumes.
+
+    In a manifest, paths are relative to itself. Title rows, comments and
+    Excel's sep= line are skipped, and n/a sets nothing. A legacy code page is
+    read as the one under which the files exist.
+
+    cells.csv has each cell's status, scores, parameters, standard errors and
+    charge per spike. In current clamp it also has:
+
+    - each finding, as capacitance_pF, capacitance_pF_low, and so on;
+    - each feature, as rest_recorded and rest_predicted, or blank if the
+      protocol cannot give it; the rheobase has a low and a high end;
+    - misses, the measures beyond their limits, with count_error and
+      level_error;
+    - unusual, for anything odd about the recording;
+    - current_unit, holding_current, sag_step and train_step, at which the
+      features were measured. Mind these when you compare latency, adaptation or
+      sag between cells.
+
+    A cell that fails is recorded, and the rest go on. The exit status is 3
+    unless all converge. A rerun fits only new and failed cells.
+    """
     from jaxfit.ensembles.batch import batch as run
     from jaxfit.ensembles.batch import compare_groups
     from jaxfit.models.library import BUILT_IN

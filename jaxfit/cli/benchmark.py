@@ -39,7 +39,17 @@ def benchmark(
     overwrite: Restart = False,
     as_json: AsJson = False,
 ) -> None:
-    """Compare estimators on problems over seeds. A rerun resumes."""
+    """Compare estimators on problems over seeds. A rerun resumes.
+
+    The built-in problems are twins, fitted from a random start. hh has 3
+    unknowns, rvlm 40 and herg 9, and a trial is correct if all are within 1%.
+    In rvlm-noisy, the RMSE must be within 5% of the noise. All of a suite is
+    run, unless --problem, --estimator or --study picks from it.
+
+    --out gets benchmark.json, benchmark.csv, benchmark.png, and the records
+    that a rerun resumes from. A trial is stopped 10% and 30 s after its time
+    limit. The exit status is 3 if a trial raised an error or crashed.
+    """
     from jaxfit.benchmarking.run import benchmark as run
 
     with resumable(out):

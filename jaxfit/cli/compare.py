@@ -44,7 +44,31 @@ def compare(
     reading: ReadOptions,
     modelling: ModelOptions = AS_IT_IS,
 ) -> None:
-    """Find which currents changed between conditions of one cell, each against BEFORE."""
+    """Find which currents changed between conditions of one cell, each against BEFORE.
+
+    A change is that of the charge under one common voltage, the fitted model's
+    free run. So a block of half of one channel shows as -50% for it and 0 for
+    the rest, but for a calcium-gated channel that follows a block of its
+    calcium. Each channel counts in the class where it carries most charge.
+    Reading options apply to the recordings; if there are none, --stimulus
+    replaces the first fit's stimulus.
+
+    Where the model only approximates the cell, one model with shared kinetics
+    is fitted to both recordings. The cell may always drift in its rest, offset,
+    electrode and leak. A class has changed if that explains the data clearly
+    better than drift alone, and than any other class; a second class must add
+    half as much again. A single channel is named only in a model of your own,
+    if it explains nearly as much as its class and clearly more than any other.
+
+    Where the model follows both recordings to their noise, they are fitted
+    apart and each channel is judged. Those intervals (Fieller's, with Šidák's
+    correction) hold together at 95%. They allow for noise, and for drift only
+    with --repeat.
+
+    --json prints main, the class that best explains the change or null; then
+    classes, channels, and conditions if there are several. The exit status is 0
+    even if no effect can be given.
+    """
     if out is not None:
         check_writable(out)
         for name in (_SUMMARY, _REPORT):

@@ -41,7 +41,13 @@ def design(
     overwrite: Overwrite = False,
     modelling: ModelOptions = AS_IT_IS,
 ) -> None:
-    """Find the stimulus that says most about chosen parameters, as CSV and as ATF for pCLAMP."""
+    """Find the stimulus that says most about chosen parameters, as CSV and as ATF for pCLAMP.
+
+    It searches among sequences of current steps, of up to 5,000 ms, for the
+    least worst relative standard error of --parameters. All other free
+    parameters, and the initial state, count as unknown too. The search's cost
+    grows in proportion to --duration.
+    """
     table, atf, report = (out / name for name in _OUTPUTS)
     check_writable(out)
     for path in (table, atf, report):

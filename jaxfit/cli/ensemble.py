@@ -44,7 +44,23 @@ def ensemble(
     fitting: FitOptions,
     modelling: ModelOptions = AS_IT_IS,
 ) -> None:
-    """Fit one cell many times, to see what can be trusted. A rerun resumes."""
+    """Fit one cell many times, to see what can be trusted. A rerun resumes.
+
+    It first makes an ordinary fit, the base fit, from which draws and windows
+    start. They are quick refits if the base fit follows the data spike for
+    spike, by auto, rpda, shooting or multiple-shooting. Otherwise, or with
+    --solver or --optimizer, each costs about as much as a fit. A member's seed
+    comes from --seed and its number alone, so workers and batching change its
+    result only by rounding.
+
+    members.csv has each member's status, rmse, parameters, their NAME_stderr,
+    and a message. Statistics use the converged members only. result.json is the
+    base fit, so the folder serves predict, identify and --model. The exit
+    status is 3 if the base fit did not converge, or no member did.
+
+    A rerun tries failed members again, and a larger --draws or --starts adds
+    members. Other data or settings are refused.
+    """
     recordings = [own.load(file) for file, own in reading.each(files)]
     from jaxfit.ensembles.run import ensemble as run
     from jaxfit.report.ensemble import headline, parameter_table, write_ensemble_report

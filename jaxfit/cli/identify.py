@@ -37,7 +37,14 @@ def identify(
     reading: ReadOptions,
     modelling: ModelOptions = AS_IT_IS,
 ) -> None:
-    """Show what the data of a fit determine; with --model, what a voltage step can determine."""
+    """Show what the data of a fit determine; with --model, what a voltage step can determine.
+
+    Initial states count as unknown. Where a fit's free run strays from the
+    data, the sensitivities and profiles are those of the model nudged towards
+    the data, and discount correlated residuals. The Lie rank test runs unasked
+    for up to 25 free parameters, and with --lie for up to 50 states and
+    parameters.
+    """
     if model is None:
         if modelling != AS_IT_IS:
             raise InputError("Those options change a model; give one with --model.")

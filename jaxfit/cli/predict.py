@@ -38,7 +38,11 @@ def predict(
     overwrite: Overwrite = False,
     reading: ReadOptions,
 ) -> None:
-    """Run a fitted model under another stimulus, and score it if there is a response."""
+    """Run a fitted model under another stimulus, and score it if there is a response.
+
+    The model starts at rest, and sees only the stimulus. With --window it still
+    runs from the start of each sweep.
+    """
     if out is not None:
         guard_output(out, overwrite, [file, *reading.stimuli])
     from jaxfit.analysis.scores import score

@@ -23,7 +23,11 @@ def report(
     ] = None,
     reading: ReadOptions,
 ) -> None:
-    """Redraw report.html and fit.png in the folder of a result."""
+    """Redraw report.html and fit.png in the folder of a result.
+
+    In the folder of an ensemble, it redraws the ensemble's report. A prediction
+    is not saved with the result, so redrawing without --predict removes it.
+    """
     if predict is None and (given := reading.keywords()):
         flag = next(iter(given)).replace("_", "-")
         raise InputError(f"--{flag} describes a recording to predict; add --predict FILE.")

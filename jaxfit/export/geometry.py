@@ -1,4 +1,10 @@
-"""A neuron as simulators want it: cylinders with densities on them, and a state to start in."""
+"""A neuron as simulators want it: cylinders with densities on them, and a state to start in.
+
+A compartment becomes a cylinder of the same area, as long as it is wide; keep it as one segment. A
+coupling becomes the resistivity of the child, which joins the middle of its parent. Whole-cell
+units become areas that give 1 uF/cm2, with densities to match. A model with no area gets 100,000
+um2, on which 1 nA is 1 uA/cm2.
+"""
 
 import math
 from typing import Any, NamedTuple

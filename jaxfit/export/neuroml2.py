@@ -1,4 +1,18 @@
-"""A NeuroML 2 cell, in which each gate's curves are LEMS component types."""
+"""A NeuroML 2 cell, in which each gate's curves are LEMS component types.
+
+`MODEL.cell.nml` holds the cell `MODEL_cell` and its channels. A pool is a
+`fixedFactorConcentrationModel`, and a Markov scheme a `gateKS`. A scheme with partly open states,
+or beside an instantaneous gate, is refused. Nernst potentials follow the simulator's temperature;
+the file's notes say what to set, and give the electrode.
+
+A GHK channel is written as a conductance with its Nernst potential and one more, instantaneous gate
+named `rectification`. That is exact. NeuroML's own GHK element would not be: it is for calcium
+only, and takes its concentrations from the pool, where jaxfit's are fixed.
+
+Each compartment has its own initial voltage, but jNeuroML 0.14's translation for NEURON keeps only
+the first. NeuroML has no initial value for a gate, so a cell that fires by itself gets only the
+voltages and calcium of its cycle. In both cases, let the cell settle before you stimulate it.
+"""
 
 import io
 from collections.abc import Callable

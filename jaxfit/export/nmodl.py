@@ -1,4 +1,19 @@
-"""NMODL mechanisms, and a Python script that builds the cell from them in NEURON."""
+"""NMODL mechanisms, and a Python script that builds the cell from them in NEURON.
+
+`cell.sections` holds every compartment by name, and `cell.soma` is the first. Mechanisms are named
+`jf_MODEL_CHANNEL`, so they clash neither with NEURON's own nor with a model of another name.
+Parameters keep jaxfit's units: `cell.soma.gbar_jf_rvlm_nat` is in mS/cm2, and
+`cell.soma.m_v_half_jf_rvlm_nat` in mV. A shared reversal potential is copied into each channel.
+Channels that feed a pool write `ica`, the pool writes `cai`, and all other currents are
+non-specific.
+
+`h.finitialize()` starts the cell where `simulate` does without a holding current. For a cell that
+fires by itself that is between two spikes, and `cell.py` lists every gate's value there under
+`gates_init`. Set `cell.initializer = None` to choose the voltage yourself, with settled gates.
+
+A Markov scheme becomes a `KINETIC` block, and any other gate of its channel a scheme of two states.
+NEURON takes steps of first order there, so it needs a shorter `h.dt`.
+"""
 
 import re
 from collections.abc import Callable

@@ -16,6 +16,12 @@ def export_model(
 ) -> list[Path]:
     """Write a model for another simulator, and return the paths of the files.
 
+    Gates are written as they act at the model's temperature, and do not follow the simulator's.
+    Their formulas are traced from `steady_state` and `time_constant`, so a `Kinetics` subclass
+    exports too. It may use arithmetic, powers, comparisons, where, minimum, maximum, clip, abs,
+    sign, sqrt, exp, expm1, log, log1p, sin, cos, sinh, cosh, tanh and the logistic function, in up
+    to 5,000 operations for each curve. Anything else, such as a look-up table, is refused.
+
     Args:
         model: A `Neuron`, a built-in name, a TOML file, a `Result` or its folder.
         folder: Where to write.

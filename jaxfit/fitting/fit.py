@@ -55,10 +55,17 @@ def fit(
 ) -> Result:
     """Fit one set of parameters to every sweep of the recordings.
 
+    `solver` and `optimizer` serve current clamp only: in `shooting`, `rpda` and `multiple-shooting`
+    after the clamped search, and in the last stages of `auto`'s exact route. Its predictive route
+    uses neither, and warns of that; the other methods refuse them. The result's `rmse`, scores and
+    predictions always come from the default solver. An optax optimizer may take ten steps for each
+    that Gauss-Newton may. In `multiple-shooting` it moves the segments' states with the parameters,
+    and then joins the segments into one free run.
+
     Args:
         recordings: One recording of a cell, or a list of them.
         model: A `Neuron`, a built-in name, a TOML file, a `Result` or its folder.
-        method: See docs/methods.md.
+        method: One of those in docs/reference/methods.md.
         start: "mid" or "random" within the bounds, "model" for the model's own values, or
             anything that `model` accepts, to take the values from that.
         seed: Of every random choice.
@@ -67,8 +74,8 @@ def fit(
         bounds: New (low, high) bounds; a parameter given bounds is free.
         electrode: A subthreshold recording from which to calibrate the electrode.
         temperature: That of the recordings, in degrees Celsius, in place of the model's own.
-        solver: A diffrax solver or its name, in place of the exponential steps; see
-            docs/solvers-and-optimizers.md.
+        solver: A diffrax solver or its name, in place of the exponential steps. It starts
+            afresh at each sample, so no step straddles a jump in the stimulus.
         tolerance: The relative and absolute error to which that solver adapts its steps; 1e-7 if
             it can adapt. With 0 its steps are fixed.
         optimizer: Any optax optimizer, or "adam" or "lbfgs", in place of "gauss-newton".

@@ -36,6 +36,9 @@ def load_model(
 
     `soma` sets its bounds from `recordings`.
 
+    A lone channel's file is put on 10,000 um2 of membrane, or sized to the recordings under voltage
+    clamp.
+
     Args:
         temperature: In degrees Celsius, in place of the model's own.
         free_gates: Give each gate a free voltage shift and time scale.

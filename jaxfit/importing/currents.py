@@ -1,4 +1,9 @@
-"""From the formula of a current to channels: a conductance, gates and a reversal potential."""
+"""From the formula of a current to channels: a conductance, gates and a reversal potential.
+
+A sum of gates, such as m (0.7 h1 + 0.3 h2), gives a channel for each term, with one `g`. A current
+that is not ohmic, such as a GHK current or a pump, is kept exactly, as an instantaneous gate
+`factor` and a reversal of ±1000 mV. Its `g` is then only a scale.
+"""
 
 import dataclasses
 from collections import Counter

@@ -1,4 +1,16 @@
-"""The channels and pools that a model file takes from other files, as tables like its own."""
+"""The channels and pools that a model file takes from other files, as tables like its own.
+
+Beside `file`, a path from the model file's folder, such a table may have:
+
+- `id`: which component, if a NeuroML file has several.
+- `g` and `reversal`, in jaxfit's units and in place of the file's. A NeuroML channel has neither,
+  so it needs both; a calcium channel beside a pool needs no `reversal`.
+- `parameters`: of NMODL, any `PARAMETER` or ion variable, in the file's units; one with bounds
+  stays a parameter of the gates. Of NeuroML, `cao` (mM) and `vShift` (mV).
+- `gates.NAME`: `v_shift`, `time_scale`, `q10` and `q10_celsius`.
+
+Imported calcium channels feed the pool, unless it names its `sources`.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,4 +1,24 @@
-"""A NeuroML cell as a neuron."""
+"""A NeuroML cell as a neuron.
+
+These are imported:
+
+- Files: includes, and a network file for its cell and temperature.
+- Gates: every `gateHH` type, `gateFractional` and `gateKS`; standard rates and custom LEMS types;
+  Q10s of rates and of conductances.
+- Densities: `channelDensity`, and its `VShift`, `Nernst`, `GHK` and `GHK2` forms.
+- Pools: one of calcium in each compartment, standard, or custom and linear.
+
+These are refused: XML entities, URLs, include loops, over 200 files or 20 MB in one; events,
+regimes and curves with states of their own; non-uniform densities and `channelPopulation`; pools of
+other ions, buffers and pumps.
+
+Each unbranched group of segments makes `numberInternalDivisions` compartments, as in NEURON, and
+each other segment makes one. Where branches meet, a compartment named `fork` with next to no area
+joins them. A density on several compartments has one conductance. The root is named `soma`.
+
+The cell starts at its `initMembPotential`. To start a fitted cell at its own rest, remove
+`initial_voltage` from its model file.
+"""
 
 import dataclasses
 from collections import Counter

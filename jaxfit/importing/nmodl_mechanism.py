@@ -1,4 +1,23 @@
-"""An NMODL mechanism as channels, or as a calcium pool."""
+"""An NMODL mechanism as channels, or as a calcium pool.
+
+NEURON's NMODL library parses the file; nothing is compiled or run. These are imported:
+
+- `DERIVATIVE` blocks whose states each relax linearly;
+- `KINETIC` blocks of reactions between two states, with `CONSERVE`;
+- a solved `PROCEDURE` that takes exact exponential steps;
+- functions, procedures, `IF`, `FROM` loops, arrays and `INCLUDE`;
+- a linear pool that writes `cai`.
+
+These are refused: states that depend on each other in a `DERIVATIVE` block; fluxes (`<<`),
+`COMPARTMENT` and reactions of two states at once; `VERBATIM`, `POINTER`, `WHILE`, `FUNCTION_TABLE`
+and use of `t`; point processes; other concentrations that change; over 50,000 characters of code.
+
+A `TABLE` is replaced by the formulas that it approximates, as with `usetable = 0`. Ion variables
+take NEURON's defaults unless they are given, and a warning lists these; as in NEURON, a value in
+the `PARAMETER` block does not count. Beside a pool, `cai` and `eca` follow it. States start at
+their steady state, with a warning if `INITIAL` says otherwise. A file with several currents gives a
+channel for each: `hh.mod` gives `hh_na`, `hh_k` and `hh_l`.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path

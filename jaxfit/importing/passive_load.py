@@ -1,4 +1,10 @@
-"""A soma's channels on a passive load, which stands for the rest of a cell and is left to a fit."""
+"""A soma's channels on a passive load, which stands for the rest of a cell and is left to a fit.
+
+A cell of over 20 compartments, or any under `--passive-load`, keeps only its soma's channels and
+pool. The size, coupling and leak of the compartment `load`, the soma's area, the pool and an
+electrode are all free, and conductances range over a factor of 30 either way. Until it is fitted,
+the load is that of no particular cell.
+"""
 
 import dataclasses
 

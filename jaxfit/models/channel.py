@@ -129,6 +129,8 @@ class NernstChannel(AbstractChannel):
     """An ohmic calcium channel whose reversal potential follows its compartment's pool.
 
     It is at the model's temperature, unless it has a `kelvin` of its own.
+
+    E = RT/2F ln(`outside_mM` / Ca). In a model file it is a channel with `reversal = "nernst"`.
     """
 
     kind: ClassVar[str] = "nernst"

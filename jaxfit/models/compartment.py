@@ -26,7 +26,11 @@ class CalciumPool(eqx.Module):
 
 
 class Electrode(eqx.Module):
-    """Series resistance left in the recording: tau dE/dt = resistance × I - E; V + E is seen."""
+    """Series resistance left in the recording: tau dE/dt = resistance × I - E; V + E is seen.
+
+    An unbalanced bridge adds such a fast, filtered copy of the current to the voltage. Predictions
+    include it, so that they compare with recordings.
+    """
 
     resistance: Parameter = parameter_field("MOhm")
     tau: Parameter = parameter_field("ms", "positive")

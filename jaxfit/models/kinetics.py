@@ -19,6 +19,8 @@ class Kinetics(eqx.Module):
 
     A subclass declares its fields with `parameter_field`, reads them as `self.name.value`, and
     works elementwise. Its `kind` names it in model files.
+
+    Files and results that use a subclass load wherever it has been defined.
     """
 
     kind: ClassVar[str]

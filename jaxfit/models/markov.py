@@ -42,6 +42,14 @@ class Markov(Written):
 
     `transitions` maps "C -> O" to a rate (1/ms), written as for `Formula`. The rate "balanced" is
     the one that gives its loop detailed balance. `open` may map states to shares of conductance.
+
+    A scheme has up to 20 states, and its gate may have a power, a Q10 and other gates beside it.
+    Mark one rate "balanced" in each loop. A rate below 0 counts as 0. Probabilities stay in range
+    and sum to 1 at any step of the default solver.
+
+    Under current clamp every state may depend on every other, so a fit costs more than with gates.
+    Channel noise, `structural_identifiability` and the step-by-step methods of voltage clamp do not
+    take schemes. Figures show the open probability and the sum of the time constants.
     """
 
     kind: ClassVar[str] = "markov"

@@ -134,6 +134,12 @@ class Formula(Written):
 
     With `steady` alone it is instantaneous. Formulas are parsed, and never run as code. They may
     use v (mV), calcium (uM), celsius, the `parameters`, and the formulas named in `define`.
+
+    The operators are `+ - * / ^`, comparisons, `and`, `or` and `not`. The functions are exp, log,
+    log10, sqrt, abs, pow, min, max, sin, cos, sinh, cosh, tanh, `where(test, a, b)`, and
+    `exprel(x)`, which is (exp(x) - 1) / x. A rate of the form x / (exp(x) - 1) has its exact value
+    and slope at x = 0. A power that is not a written whole number uses the absolute value of its
+    base. A gate may take up to 2,000 operations.
     """
 
     kind: ClassVar[str] = "formula"

@@ -61,6 +61,14 @@ def minimize(
 ) -> Descent:
     """Minimize log(loss) within the unit box.
 
+    Where the loss gives its curvature, as all but multiple shooting do, an optax optimizer sees
+    coordinates whitened by it, so that the usual learning rates suit any model. What is left to
+    gain is then the gain of a Gauss-Newton step within the bounds. Otherwise it is the larger of
+    the last 20 steps' gain and that of a step down the gradient.
+
+    An optimizer that stops gaining starts afresh from the best point, its schedule too, with steps
+    a third as long. One that merely crawls is not called converged.
+
     Args:
         loss: A function of a point, such as `rpda_loss` gives. Gauss-Newton needs its `linearize`.
         start: A point in the unit box, such as `loss.start()`.

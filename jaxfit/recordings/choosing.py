@@ -1,4 +1,12 @@
-"""Choosing the response and the stimulus among a file's channels, by their units."""
+"""Choosing the response and the stimulus among a file's channels, by their units.
+
+A name counts only where there is no unit. If several channels could be the response, they are
+listed and `--response-channel` is asked for. But if the file's first command is active, the first
+of them is taken, or the one that answers it, with a warning.
+
+The stimulus is `--steps` or `--stimulus` if given, then a command waveform, then a measured
+channel.
+"""
 
 from dataclasses import replace
 

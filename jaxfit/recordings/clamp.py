@@ -1,4 +1,13 @@
-"""Telling current clamp from voltage clamp."""
+"""Telling current clamp from voltage clamp.
+
+The clamp is what the user or the file states, then what the units imply, then what the signals
+show: a square voltage was imposed, and a spiking one was not. If nothing settles it, current clamp
+is assumed, with a warning.
+
+Measured signals overrule a file's label when they leave no doubt, but never `--clamp`. Without
+`--clamp voltage`, a command voltage that spikes is read as the response if it answers the current,
+and is otherwise warned of.
+"""
 
 from jaxfit.errors import InputError
 from jaxfit.recordings.channels import Channel, Series

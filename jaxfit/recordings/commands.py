@@ -1,4 +1,8 @@
-"""Checking a computed command against the channel that measured it."""
+"""Checking a computed command against the channel that measured it.
+
+A steady difference is taken for the amplifier's holding level, and is added. Any other difference,
+even a brief pulse, makes the measured channel win.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view

@@ -1,4 +1,18 @@
-"""Does the response answer the stimulus? One check for every format."""
+"""Does the response answer the stimulus? One check for every format.
+
+At each abrupt change of the stimulus, the response's departure from its course over 1 to 16 ms is
+compared with its departures just before. These are warned of, the last three in current clamp only:
+
+- Timing: the response suits the stimulus shifted by 3 ms to 1 s much better.
+- Sign: the voltage falls where the current rises.
+- Size: the voltage hardly moves, or a family's sweeps do not respond in proportion to their steps.
+- Cause: the voltage jumps by 15 mV, or spikes leap from rest, while the current is steady.
+
+Ramps and slow waves have no edges, and are judged by their correlation with the voltage. On a
+mismatch the file's other commands, measured channels, templates and cells are tried, apart from
+what the user chose. Only the sweeps and times that are kept are judged, and of more than 300 sweeps
+an even sample.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,9 @@
-"""How much one file may hold. Readers check before they load."""
+"""How much one file may hold. Readers check before they load.
+
+A file may be 2 GiB and hold 100 million values in 10,000 sweeps or columns, counting all channels.
+So may a folder, in up to 10,000 files. A workbook may unpack to 256 MiB. A MATLAB v5 struct or cell
+array is measured only once loaded.
+"""
 
 import stat
 from pathlib import Path

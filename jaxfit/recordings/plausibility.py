@@ -1,4 +1,9 @@
-"""Catching wrong units by what a cell can do."""
+"""Catching wrong units by what a cell can do.
+
+Units of voltage and current are never guessed. A signal that no cell could give is refused, such as
+a current that would imply a cell under 1.5 pF, or an injected one over 80 nA. The refusal names the
+units that the values would suit. If an unusual label is right, repeat it in the option.
+"""
 
 import numpy as np
 

@@ -102,7 +102,11 @@ class Sweep:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Sweeps from one cell. A stimulus is a recording without its response."""
+    """Sweeps from one cell. A stimulus is a recording without its response.
+
+    `site` names the compartment of each sweep's current and voltage, by default the model's first.
+    `Sweep.others` holds the signals of further sites, under keys such as "dendrite_voltage".
+    """
 
     sweeps: tuple[Sweep, ...]
     clamp: Literal["current", "voltage"] = "current"

@@ -1,4 +1,10 @@
-"""Putting traces on an even grid of times."""
+"""Putting traces on an even grid of times.
+
+Times without a unit are read, with a warning, only when just one of s and ms gives a plausible
+rate. Uneven times are resampled at the finest interval that they keep up for six samples, so that
+spikes keep their detail; the response is interpolated and the stimulus held. Times that repeat
+because they have few digits count as even. Gaps in an otherwise regular recording are masked.
+"""
 
 from dataclasses import replace
 

@@ -40,6 +40,16 @@ def find_spikes(voltage: ArrayLike, dt: float) -> Indices:
     A spike stands out from the noise and from its surroundings, is brief for its height, and
     rises regeneratively. Adding a constant to the voltage changes nothing.
 
+    It stands at least 10 mV, and ten times the noise, above both sides. At half height it is at
+    least 0.14 ms wide, and at most 1 ms for every 3 mV of height. Electrode jumps, passive decays
+    and the kick at a pulse's end are rejected. Small spikes also count in a regular train of six or
+    more at over 100 Hz, and broad ones up to 100 ms if they are 60 mV tall and their rise gathers
+    pace. `read` warns of any other event of 40 mV that passes -20 mV.
+
+    Where a trace has spikes over 45 mV, smaller ones must peak above their threshold. A trace
+    without them gives less to go on, and a fast membrane under a strong, pulsed stimulus can then
+    show false spikes.
+
     Returns:
         An array of indices, in order.
     """

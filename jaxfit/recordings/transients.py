@@ -2,6 +2,10 @@
 
 An amplifier's current monitor picks up a little of the voltage's rate of change. Left in the
 stimulus, that tells a fit when each spike came.
+
+Given three spikes or more, the current is tested for a multiple of dV/dt, and for any other blip
+that repeats after each spike's onset. What is found is subtracted during the spikes only, with a
+warning. Command waveforms are left alone, and so is everything under `--keep-transients`.
 """
 
 from dataclasses import replace

@@ -22,6 +22,13 @@ def write_csv(
 
     `extra` holds further columns for each sweep, by header. Readers ignore a header with a dot
     in its name, such as "nat.m".
+
+    Beside the time, stimulus and response, these columns appear where they are needed:
+
+    - `sweep`, with several sweeps, and `mask`, which is 1 where samples are masked;
+    - `holding_nA` or the like, where the holding level differs from the first sample;
+    - `junction_potential_mV` after a correction, so that giving it again does not apply it twice;
+    - `voltage_clamp`, where the signals alone would suggest the wrong clamp.
     """
     if extra is not None and len(extra) != len(recording.sweeps):
         raise InputError(f"Got extra columns for {len(extra)} of {len(recording.sweeps)} sweeps.")

@@ -1,4 +1,20 @@
-"""What a result amounts to, in plain words."""
+"""What a result amounts to, in plain words.
+
+The headline judges the strictest evidence at hand: another recording, else the held-out part of the
+data, else the fitted data. The worst of these measures decides between "well" and, in brackets,
+"only in part"; anything worse is "poorly".
+
+- Γ, over the cell's own between repeats if there are any: 0.7 or more (0.35). It is left out when
+  over 80% of the spikes fall in steady steps, where a cell does not repeat its own spike times.
+- The spike count: within the limit of a converged fit (within 50%, or 2).
+- Level, rest and the spike's shape: within their limits (twice those).
+- The error between spikes, over the data's SD there: up to 0.4, and 3 mV (0.7).
+- In voltage clamp, the RMSE over the data's SD: up to 0.25 (0.6).
+
+An error within 1.2 times the recording's noise always counts as "well". These limits are
+conventions, and the scores are printed beside them. A fit that did not converge says so, whatever
+its scores.
+"""
 
 import math
 from collections import Counter

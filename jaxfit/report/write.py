@@ -19,6 +19,13 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
     """Write report.html and fit.png in `folder`, in place of any there. Returns the report's path.
 
     `prediction`, from `result.predict(recording)`, is added with its scores.
+
+    The page needs no network and runs no script, and shows any file or model name as text. Sweeps
+    keep their numbers in the file. A family is drawn whole on one scale: up to 24 sweeps, or 10 if
+    they are over 6 s long, evenly chosen beyond that. The sweep drawn in detail has the median
+    spike count of those that fire, however well it is fitted, and at most 4 s of it are drawn. The
+    zoom takes spikes from the middle of the train, in the held-out part if that has any. Long
+    traces are thinned to their local extremes, so no spike is lost or shortened.
     """
     runs, path = result.fitted(), Path(folder) / "report.html"
     predicted, added = _prediction(result, prediction)

@@ -21,30 +21,48 @@ Status = Literal["converged", "not_converged", "interrupted"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A fitted model, how far to trust it, and how it came about."""
+    """A fitted model, how far to trust it, and how it came about.
+
+    Attributes:
+        model: The fitted `Neuron`.
+        status: "converged", "not_converged" or "interrupted". `message` says why, in plain words.
+        rmse: Of the free run over the fitted samples, in the response's unit. One misplaced spike
+            dominates it.
+        findings: What the recording determines. By name: the `value`, its 95% interval from `low`
+            to `high`, and the `unit`. An open end is None.
+        covariance: Of the free parameters, in their own units and in the order of `free`.
+        scores: Those of `score`, under "fitted", and under "held_out" for a model fitted without
+            the spans in `details["held_out"]`. Those spans also helped to choose the fit, so that
+            score is a little optimistic. If `details["refitted_on_all"]`, the saved model is that
+            one refitted on everything.
+        details: Plain values that only some methods give. `auto` gives `route`, `chosen_stage`,
+            `independent_fits` and `channels`, which says whether each is needed (None if the data
+            cannot tell). On the exact route, a channel is needed if removing it and refitting
+            raises the loss by more than Schwarz's criterion allows, and by at least 2%; of two that
+            can stand in for each other, each may be needless. On the predictive route, it is needed
+            if its charge is known within 15%.
+        arrays: Arrays that only some methods give; `to_arviz` lists the samplers'.
+        recordings: The fitted data.
+        initial_states: For each sweep of each recording, the estimated state at its first sample,
+            or None for rest.
+        history: One entry for each stage of the fit.
+        provenance: Versions, the seed, options and the inputs' checksums.
+    """
 
     model: Neuron
     method: str
     status: Status
-    # Why the status is what it is, in plain words.
     message: str
-    # Of the free-running model over the fitted samples, in the response's unit.
     rmse: float
     recordings: tuple[Recording, ...]
-    # Of the free parameters, in their own units and in the order of `free`.
     covariance: np.ndarray | None = None
-    # For each sweep of each recording: the estimated state at its first sample, or None for rest.
     initial_states: tuple[Mapping[str, float] | None, ...] = ()
-    # "fitted" scores the free run on the data; "held_out" on any that the fit left out.
     scores: Mapping[str, Any] = field(default_factory=dict)
-    # One entry for each stage of the fit.
     history: tuple[Mapping[str, Any], ...] = ()
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
-    # What only some methods produce: plain values, and arrays.
     details: Mapping[str, Any] = field(default_factory=dict)
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
-    # What the recording determines, each with a 95% interval; docs/trust.md defines them.
     findings: Mapping[str, Finding] = field(default_factory=dict)
 
     @property
@@ -57,6 +75,7 @@ class Result:
 
     @property
     def parameters(self) -> dict[str, ParameterEstimate]:
+        """By name: `value`, `unit`, `stderr`, `free`, `bounds`, `at_bound` and `trust`."""
         errors = {}
         if self.covariance is not None:
             errors = dict(zip(self.free, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
@@ -104,5 +123,10 @@ class Result:
 
 
 def load(directory: PathLike) -> Result:
-    """Read a result that `Result.save` or `jaxfit fit` wrote."""
+    """Read a result that `Result.save` or `jaxfit fit` wrote.
+
+    Every earlier format opens. A result of an earlier release keeps its standard errors, which its
+    report calls lower bounds where the model only approximates the cell. Its scores may lack
+    `features`, `measures` and `unusual`; `score(result.fitted()[0])` measures them.
+    """
     return Result(**storage.read(Path(directory)))

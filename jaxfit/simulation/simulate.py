@@ -35,8 +35,26 @@ def simulate(
 ) -> Simulation:
     """The model's response to a stimulus; differentiable in the model's values.
 
-    A cell that fires at the holding level starts between two spikes, in a state that derivatives
-    treat as fixed. The response to a voltage command is the `current`; see docs/voltage-clamp.md.
+    A run starts in the state that the cell reaches when left at the holding level, as do
+    `simulate_noisy` and predictions. That level is the recording's own; failing that, the one at
+    which the stimulus both begins and ends; failing that, 0. The first case that applies decides:
+
+    - With an `initial_voltage`, the model's or one given here: there, with settled gates.
+    - If the lowest steady state is stable and below -40 mV: there.
+    - If the cell fires regularly when released from -70 mV: on its limit cycle, half-way between
+      two peaks, with slow gates settled. Sweeps whose holding levels differ by less than the
+      current's noise, or 0.1% of its range, share one cycle.
+    - If it bursts or fires irregularly: after a spike, once it has fired for 20 s.
+    - If it falls silent and its lowest steady state is stable, as in depolarization block: there.
+    - Otherwise: where it is after 20 s without a spike.
+
+    The start is the same under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`, up to rounding,
+    which a chaotic cell amplifies. One at the lowest steady state or at `initial_voltage` has its
+    exact derivative. Any other counts as fixed, so the derivative leaves out how the cycle itself
+    moves, and differs from a finite difference. Give an `initial_voltage` if the two must agree.
+
+    Under a voltage command the response is the `current`: ionic only, with no capacitive transient.
+    Each sweep then starts at the steady state for its holding level, by default its first sample.
 
     Args:
         model: The cell, at its own values.

@@ -62,6 +62,10 @@ def simulate_noisy(
 ) -> Simulation:
     """One random response to a stimulus. `.to_recording(noise=...)` adds observation noise.
 
+    With `channel_counts`, each gate fluctuates as the open share of that many two-state gates, in
+    the Gaussian approximation; instantaneous gates stay exact. That understates the fluctuations of
+    a full Markov channel. The channel and synaptic noise are this project's own forms.
+
     Args:
         model, stimulus: As for `simulate`.
         voltage_noise: σ in dV = ... + σ dW, in mV/√ms: one for all compartments, or by name.

@@ -1,4 +1,9 @@
-"""The B4 motoneuron of the pond snail, from Vavoulis et al. (2012), Table 3."""
+"""The B4 motoneuron of the pond snail, from Vavoulis et al. (2012), Table 3.
+
+The table's conductances are read as mS/uF and multiplied by the capacitance, 2.89 nF. Sodium
+activation is instantaneous. The bounds are the paper's, and a run starts at -65 mV with settled
+gates.
+"""
 
 from jaxfit.models.channel import Channel, Gate
 from jaxfit.models.compartment import Compartment

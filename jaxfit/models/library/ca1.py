@@ -1,6 +1,11 @@
 """The hippocampal CA1 neuron of Wells et al. (2023), Appendix B.
 
 The paper gives the equations only. The values and bounds are this project's own.
+
+They are plausible, but not measured from a cell. NaT is m³h. Both BK gates are `CalciumShifted`,
+which mends the paper's misplaced brackets, and SK's is `CalciumTanh`. The pool has a time constant
+of its own, apart from that of BK inactivation. Its influx is the printed 1/4w with w = 1 um, taken
+as 0.25 uM cm2/nC.
 """
 
 from jaxfit.models.calcium_kinetics import CalciumShifted, CalciumTanh

@@ -1,4 +1,9 @@
-"""The channel of Csercsik et al. (2012), section 4.1.1 and Appendix A."""
+"""The channel of Csercsik et al. (2012), section 4.1.1 and Appendix A.
+
+Its gates are `Gaussian`, in which `tau_base` is the paper's c_b and `tau_peak` is c_b + c_a. That
+keeps the time constant positive when c_a is negative, as in `csercsik_benchmark`, the channel of
+Appendix B.
+"""
 
 from collections.abc import Sequence
 

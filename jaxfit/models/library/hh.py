@@ -1,4 +1,7 @@
-"""The Hodgkin-Huxley neuron in the form of Vavoulis et al. (2012), Table 1."""
+"""The Hodgkin-Huxley neuron in the form of Vavoulis et al. (2012), Table 1.
+
+The paper's conductances are bounded below by 0; here they have a log scale and a small floor.
+"""
 
 from jaxfit.models.channel import Channel, Gate
 from jaxfit.models.compartment import Compartment

@@ -2,6 +2,9 @@
 
 The review names the channels and the shapes of their time constants. The equations, values and
 bounds are this project's own.
+
+Both calcium currents are Goldman-Hodgkin-Katz currents. The gate `k2.h` is `Rectifying`, and
+`cat.h` is `BiExponential`.
 """
 
 from jaxfit.models.asymmetric_kinetics import BiExponential, Rectifying

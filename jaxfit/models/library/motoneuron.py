@@ -1,4 +1,12 @@
-"""The vertebrate motoneuron of Booth et al. (1997), as in Vavoulis et al. (2012), Table 2."""
+"""The vertebrate motoneuron of Booth et al. (1997), as in Vavoulis et al. (2012), Table 2.
+
+The N-type current is m²h, and inward calcium current fills the pool (Eq. 40 lacks the sign). The
+paper prints no reversal potentials; these are Na 55, K -80 and Ca 80 mV. Sodium activation is
+instantaneous, and the dendrite's N-type gates share the soma's kinetics.
+
+The bounds are the paper's, and what it holds fixed stays fixed until it is given bounds. A run
+starts at -60 mV with settled gates.
+"""
 
 from jaxfit.models.channel import Channel, Gate
 from jaxfit.models.compartment import CalciumPool, Compartment

@@ -1,4 +1,14 @@
-"""The rostral ventrolateral medulla neuron of Wells et al. (2023)."""
+"""The rostral ventrolateral medulla neuron of Wells et al. (2023).
+
+Sodium is m³h, and each time constant has its own width. The GHK current keeps the denominator that
+the paper's Eq. 8 drops, with 0.24 uM inside, 2 mM outside, 298.15 K and a permeability of 1.035
+um/s. The area is 29,000 um2. The bounds hold every true value, which those of Taylor et al. (2020)
+do not.
+
+The paper's wrong models ErrM1 and ErrM2 are `with_power("nat.m", 2)` and `with_power("nat.m", 1)`.
+ErrM3 and ErrM4 add `load_model("ca1").channels["ka"]` to the true model and to ErrM1. Give that
+channel `with_bounds({"ka.g": (0, 10)})`, so that a fit can remove it.
+"""
 
 from jaxfit.models.channel import Channel, GHKChannel
 from jaxfit.models.compartment import Compartment

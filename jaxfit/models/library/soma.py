@@ -1,4 +1,13 @@
-"""A general model for real cells, with bounds set from the recording."""
+"""A general model for real cells, with bounds set from the recording.
+
+The area and the leak follow from the charging after a step, the half-activation voltages from the
+spike's threshold, the sodium reversal from its peak, and the fast time constants from its width.
+Without a recording the model has a typical cell's bounds and mid-range values, which make no
+particular neuron.
+
+There is no calcium pool, and no free centre for each time constant: both would fit the training
+data better, and predict no better.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,13 @@
-"""What an ABF file's outputs played: an epoch table, or a stimulus file."""
+"""What an ABF file's outputs played: an epoch table, or a stimulus file.
+
+A command is not rebuilt from a user list or alternating outputs, or if the file predates ABF 1.6.
+
+A stimulus file is taken from `--stimulus`, else from beside the recording (as ABF or ATF), else
+from the copy that Clampex may keep in the recording. It is played as Clampex plays it: sample for
+sample, in the output's unit, with the header's scale and offset, and at the holding level for the
+first and last 1/64 of the sweep. A file beside the recording that differs from the copy is not
+used. A `--stimulus` with another name and a unit of its own is used as it is.
+"""
 
 import os
 from collections.abc import Callable

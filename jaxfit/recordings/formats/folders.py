@@ -1,4 +1,13 @@
-"""A folder with a file for each sweep, or each sweep and channel. Each protocol is a series."""
+"""A folder with a file for each sweep, or each sweep and channel. Each protocol is a series.
+
+In a name such as `X_IDrest_ch1_326.ibw`:
+
+- the channel is `ch1`, `AD0`, `v`, `i`, `stim`, or any word that differs just as the units do;
+- numbers give the order of the sweeps, and `--sweep-numbers` goes by the last;
+- other words name the protocol.
+
+A sweep that lacks a channel, or a file that cannot be read, is left out with a warning.
+"""
 
 import os
 from collections import Counter

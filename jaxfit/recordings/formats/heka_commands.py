@@ -1,4 +1,16 @@
-"""Rebuilding what a PatchMaster protocol played, from its segments or its template files."""
+"""Rebuilding what a PatchMaster protocol played, from its segments or its template files.
+
+Steps may be relative to the holding level, and may increase, decrease or alternate. Sine, square
+and chirp segments, logarithmic and interleaved increments, and levels set by a parameter are not
+rebuilt; the bundle's other series still open.
+
+A template is looked for as `PROTOCOL_CHANNEL.tpl` or `PROTOCOL_SWEEP_CHANNEL.tpl`, beside the
+bundle or in a subfolder named after the protocol, and is read in V or nA. Ramps and templates have
+been tested on generated bundles only.
+
+Of several cells in a series, the one that answers the command is taken, with its own holding
+current.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,4 +1,10 @@
-"""Intracellular recordings in NWB 2. Each electrode and clamp mode is a series."""
+"""Intracellular recordings in NWB 2. Each electrode and clamp mode is a series.
+
+A stimulus is placed by its own starting time. Outside it, a current is 0 and a command voltage
+stays at its nearest value. A template stands in for a missing stimulus. Zeros or NaN that pad the
+end of a sweep are dropped. The file's bias current is added to any stimulus, unless `--bias` comes
+with `--steps` or `--stimulus`.
+"""
 
 from dataclasses import replace
 from pathlib import Path

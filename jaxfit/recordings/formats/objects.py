@@ -1,4 +1,8 @@
-"""Arrays, dicts of arrays, data frames and Neo objects."""
+"""Arrays, dicts of arrays, data frames and Neo objects.
+
+Arrays, those of MATLAB and NumPy files too, are named like the columns of a table, and a scalar
+`dt_ms` or `dt_s` gives their interval. The longer side of a matrix is time.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

@@ -1,4 +1,15 @@
-"""Tables saved as text, and Axon Text Format."""
+"""Tables saved as text, and Axon Text Format.
+
+- Encodings: UTF-8, -16 and -32, with or without a byte-order mark (UTF-32 needs one); legacy code
+  pages, with a warning if a name depends on the guess.
+- Separators: comma, semicolon, tab, bar, colon or spaces. Cells may be quoted.
+- Numbers: a decimal point or comma, thousands separators, exponents.
+- Skipped: title rows, empty rows, comments (`#`, `%`, `//`, `!`), a footer, row numbers and columns
+  of words.
+- Headings: `Time (s)`, `Vm [mV]`, `I_pA` or `mv_0`, in any case; a row of units beneath the names;
+  names or units on a line each; a separator after every letter.
+- Sweeps: numbered columns, a `sweep` column, or time that starts again. Lengths may differ.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
