@@ -1,7 +1,7 @@
 import re
-import runpy
 import shlex
 import shutil
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -15,7 +15,7 @@ from jaxfit.models.toml_file import parse_model
 from jaxfit.simulation.predict import predict
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 # Examples run as printed, but for these sizes, and with a small model in place of the largest.
 SMALLER = {
     "draws=200": "draws=3",
@@ -99,7 +99,13 @@ def test_the_readmes_commands_lead_from_a_file_to_a_prediction(lab, tmp_path, mo
 
 def test_the_example_model_file_is_valid():
     (text,) = blocks(ROOT / "docs" / "reference" / "models.md", "toml")
-    assert list(parse_model(text).channels) == ["leak", "k", "km"]
+    assert list(parse_model(text).channels) == ["leak", "k"]
+
+
+def test_the_tutorials_formula_joins_a_model():
+    _, formula = blocks(ROOT / "docs" / "tutorials" / "own-channels.md", "toml")
+    model = parse_model(f"[channels.kv3]\ng = 10\nreversal = -85\n{formula}")
+    assert model.parameters["km.p.half"].free
 
 
 def test_links_lead_somewhere():
@@ -108,8 +114,9 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_api_reference_is_current_and_whole():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    written = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert page == written, "run: python docs/make_api.py"
-    assert all(f"### `{name}" in page for name in jaxfit.__all__ if name != "__version__")
+def test_the_api_reference_has_every_public_name_once():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/api/*.rst"))
+    listed = re.findall(r"auto(?:function|class|exception):: (?:jaxfit::)?(\S+)", pages)
+    names = {*jaxfit.__all__, *(f"stimuli.{name}" for name in jaxfit.stimuli.__all__)}
+    assert sorted(listed) == sorted(names - {"__version__", "stimuli"})
+    assert all(attrgetter(name)(jaxfit).__doc__ for name in listed)
