@@ -60,7 +60,8 @@ def write_batch_report(rows: Rows, path: Path) -> None:
 def group_sentences(differences: Sequence[GroupDifference]) -> list[str]:
     shown = [
         f"{LABELS[one.finding]} is {one.verdict} in {one.group} than in {one.reference}: "
-        f"{one.difference:+.3g} {one.difference_unit} ({one.low:+.3g} to {one.high:+.3g})."
+        f"{_signed(one.difference)} {one.difference_unit} "
+        f"({_signed(one.low)} to {_signed(one.high)})."
         for one in differences
         if one.verdict != "not shown"
     ]
@@ -81,8 +82,8 @@ def _group_sections(differences: Sequence[GroupDifference]) -> list[Section]:
                 f"{LABELS[one.finding]} ({style.unit(one.unit)})",
                 *map(style.rounded, (one.reference_mean, one.group_mean)),
                 f"{one.reference_cells}, {one.group_cells}",
-                f"{one.difference:+.3g} {one.difference_unit}",
-                f"{one.low:+.3g} to {one.high:+.3g}",
+                f"{_signed(one.difference)} {one.difference_unit}",
+                f"{_signed(one.low)} to {_signed(one.high)}",
                 one.verdict,
             ]
         )
@@ -136,6 +137,11 @@ def _feature_table(rows: Rows, names: Sequence[str], unit: str) -> list[list[str
         for row in rows
         for source, label in (("recorded", "cell"), ("predicted", "model"))
     ]
+
+
+def _signed(value: float) -> str:
+    """Three digits, with no exponent at everyday sizes."""
+    return f"{float(f'{value:.3g}'):+g}"
 
 
 def _is_number(value: Any) -> bool:
