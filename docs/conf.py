@@ -1,6 +1,7 @@
 """The site: sphinx-build -W docs build/site"""
 
 import inspect
+import re
 
 import typer
 from sphinx.util.docutils import SphinxDirective
@@ -13,9 +14,9 @@ release = jaxfit.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 3
-# Docstrings mark code with single backticks, and the dashes of an option must stay two.
+# Docstrings mark code with single backticks, and quote strings that must stay as typed.
 default_role = "literal"
-smartquotes = False
+smartquotes_action = "D"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
@@ -30,13 +31,17 @@ html_copy_source = html_show_copyright = False
 SHARED_PANELS = ("Reading", "Model", "Fitting")
 
 
+def marked(text):
+    return re.sub(r"--[a-z-]+", r"`\g<0>`", inspect.cleandoc(text))
+
+
 def option_table(options):
     rows = [".. list-table::", "   :header-rows: 1", "", "   * - Option", "     - Meaning"]
     for one in options:
         flags = [*one.opts, *one.secondary_opts] if one.param_type_name == "option" else []
         name = " ".join(filter(None, [" / ".join(flags), one.metavar])) or one.name.upper()
         has_default = one.default is not None and one.default is not False
-        meaning = one.help + f" Default: `{one.default}`." * has_default
+        meaning = marked(one.help) + f" Default: `{one.default}`." * has_default
         rows += [f"   * - `{name}`", f"     - {meaning}"]
     return "\n".join(rows) if options else ""
 
@@ -59,7 +64,7 @@ class Commands(SphinxDirective):
             taken = [panel for panel in shared if shared[panel].keys() <= names]
             own = [one for one in command.params if one.rich_help_panel not in taken]
             also = f"Also: {', '.join(f'`{panel} options`_' for panel in taken)}." * bool(taken)
-            text = inspect.cleandoc(command.help)
+            text = marked(command.help)
             sections.append(section(f"jaxfit {name}", text, option_table(own), also))
         for panel, options in shared.items():
             sections.append(section(f"{panel} options", option_table(options.values())))

@@ -38,14 +38,19 @@ def read(source: Any, *, require_stimulus: bool = True, **options: Any) -> Recor
     response that does not answer its stimulus. With `require_stimulus=False` a missing stimulus
     is one of them and not an error.
 
-    Options, all of which the command line has too:
+    The command line has each of these options too.
+
+    Keyword Args:
         stimulus: a second source that holds the stimulus.
         steps: the stimulus as "LEVEL:MS,...", for example "0:100,-50..100pA:500,0:400".
         dt: the sampling interval in ms, where the source has none.
-        time_unit, voltage_unit, current_unit: units that are absent or wrong.
+        time_unit: "s" or "ms", where it is absent or wrong.
+        voltage_unit: the same, such as "V".
+        current_unit: the same, such as "pA".
         clamp: "current" or "voltage".
         series: the protocol, electrode or sheet to read, by name or number.
-        response_channel, stimulus_channel: channels by name or number.
+        response_channel: by name or number.
+        stimulus_channel: likewise.
         split: how many sweeps are stored end to end.
         sweeps: those to keep, as [0, 2] or "0,2-4".
         sweep_numbers: the same, by the numbers in an NWB file or in a folder's file names.
