@@ -10,6 +10,8 @@ from jaxfit.losses.grids.sampling import Trace
 _SHARE = 0.2
 # In ms. Less than this leaves too little on either side.
 _SHORTEST = 2000.0
+# Of the stimulus, in a sweep of a step family.
+_FEW_CHANGES = 4
 
 
 class Holdout(NamedTuple):
@@ -19,17 +21,26 @@ class Holdout(NamedTuple):
 
 
 def hold_out(traces: Sequence[Trace]) -> Holdout:
-    """Leave out every fifth of five or more sweeps, or else the last fifth of each sweep."""
+    """Leave out every fifth of five or more sweeps, or the last fifth of each long stimulus."""
     lengths = [len(trace.observed) for trace in traces]
     if sum(trace.duration for trace in traces) < _SHORTEST:
         cuts = lengths
     elif len(traces) >= 5:
         # Inner sweeps, so that the weakest and the strongest steps of a family are both fitted.
         cuts = [0 if index % 5 == 3 else length for index, length in enumerate(lengths)]
+    elif _single_steps(traces):
+        # Nothing in them comes twice, so a model without their ends would lack the recovery.
+        cuts = lengths
     else:
         cuts = [_cut(trace) for trace in traces]
     training = [trace.cut(0, cut) for trace, cut in zip(traces, cuts, strict=True) if cut]
     return Holdout(cuts, training)
+
+
+def _single_steps(traces: Sequence[Trace]) -> bool:
+    drive = max((trace.injected.sum(axis=1) for trace in traces), key=np.ptp)
+    changes = np.count_nonzero(np.diff(drive > (drive.max() + drive.min()) / 2))
+    return len(traces) > 1 and 0 < changes <= _FEW_CHANGES
 
 
 def _cut(trace: Trace) -> int:

@@ -23,8 +23,9 @@ _SMOOTHING_MS = 0.4
 _BARRIERS = (1.2, 0.12)
 _STARTS, _WIDER_STARTS = 4, 20
 _STEPS, _PATIENCE = 30, 8
-# For the general model the search only finds starts, in this share of the excerpt and the steps.
-_BRIEF = 0.5
+# The general model is fitted to so little data from several starts. The search need only find
+# those, in this share of the excerpt and the steps.
+_LITTLE_MS, _BRIEF = 15_000.0, 0.5
 # Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
 # a time limit gives the same answer on every machine.
 _WORK = 5e6
@@ -85,7 +86,8 @@ def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
 
 
 def _effort(task: Task) -> float:
-    return _BRIEF if is_general(task.model) and not task.informed else 1.0
+    little = sum(trace.duration for trace in task.problem.traces) < _LITTLE_MS
+    return _BRIEF if little and is_general(task.model) and not task.informed else 1.0
 
 
 def _clamped_loss(task: Task) -> tuple[Loss, int]:

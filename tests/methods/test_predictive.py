@@ -72,3 +72,12 @@ def test_what_is_held_out():
     assert cuts(1, 10_000) == [10_000]
     assert cuts(2, 30_000) == pytest.approx([24_000] * 2, abs=1)
     assert cuts(6, 5_000) == [5_000] * 3 + [0] + [5_000] * 2
+
+
+def test_a_few_steps_are_fitted_whole():
+    def cuts(drive):
+        one = trace(np.zeros(30_000))._replace(injected=drive[:, None])
+        return hold_out([one] * 2).cuts
+
+    assert cuts(np.repeat([0.0, 1.0, 0.0], 10_000)) == [30_000] * 2
+    assert max(cuts(np.repeat([0.0, 1.0] * 10, 1_500))) < 25_000

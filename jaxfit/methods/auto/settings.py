@@ -75,6 +75,11 @@ class Settings:
     clearly_worse: float = 0.15
     # Under a fluctuating stimulus, a Γ this far below 1 counts as an error at its limit.
     gamma_shortfall: float = 0.15
+    # Two steps leave a gap if their counts differ by this share of the highest. A count midway that
+    # is off their mean by the second share, of at least so many spikes, is an error at its limit.
+    wide_gap: float = 0.3
+    uneven: float = 0.3
+    fewest_between: int = 10
     # Little data has many minima, and is cheap. Starts are tried until their meshes add up to this
     # many steps, or to more while the best misses a limit. Unlike a time limit, this repeats.
     room_if_good: int = 40_000

@@ -10,6 +10,7 @@ from jaxfit.fitting.task import Task
 from jaxfit.losses.grids.sampling import Trace
 from jaxfit.losses.locked.loss import LockedLoss
 from jaxfit.losses.locked.mesh import FINEST, Mesh, locked_mesh
+from jaxfit.methods.auto.between import unevenness
 from jaxfit.methods.auto.descent import descend
 from jaxfit.methods.auto.settings import SETTINGS, Stage
 from jaxfit.methods.auto.threshold import with_matched_threshold
@@ -116,5 +117,7 @@ def judged(task: Task, stage: Stage, loss: LockedLoss, point: np.ndarray) -> Jud
     errors = [one["error"] / (one["limit"] or 0.5) for one in scores["measures"].values()]
     if driven:
         errors.append((1 - (scores["gamma"] or 0.0)) / SETTINGS.gamma_shortfall)
+    else:
+        errors.append(unevenness(model, task.recordings) / SETTINGS.uneven)
     usable = scores["rmse"] is not None and np.isfinite(scores["rmse"])
     return Judged(stage, loss, point, pairs, np.array(errors if usable else [np.inf]))
