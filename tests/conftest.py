@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 import jaxfit
+from jaxfit.models.library.adapting import adapting
 from jaxfit.simulation.predict import predict
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
@@ -81,16 +82,4 @@ def every_part():
 
 @pytest.fixture(scope="session")
 def adapting_cell():
-    """Traub and Miles's sodium and potassium currents, with an M-current; 150 pF."""
-    rate = jaxfit.Rate
-    m = jaxfit.AlphaBeta(rate("linoid", 1.28, -43, 4), rate("linoid", 1.4, -16, -5))
-    h = jaxfit.AlphaBeta(rate("exponential", 0.128, -39, -18), rate("sigmoid", 4, -16, 5))
-    n = jaxfit.AlphaBeta(rate("linoid", 0.16, -41, 5), rate("exponential", 0.5, -46, -40))
-    p = jaxfit.Tanh(-35, 20, tau_width=40, tau_min=20, tau_amp=120)
-    channels = [
-        jaxfit.Channel("leak", 0.06, -70),
-        jaxfit.Channel("na", 50, 50, [jaxfit.Gate("m", m, 3), jaxfit.Gate("h", h)]),
-        jaxfit.Channel("k", 6, -90, [jaxfit.Gate("n", n, 4)]),
-        jaxfit.Channel("km", 0.12, -90, [jaxfit.Gate("p", p)]),
-    ]
-    return jaxfit.Neuron("adapting", [jaxfit.Compartment("soma", channels, 1.0)], 15_000)
+    return adapting()

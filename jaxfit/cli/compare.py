@@ -89,23 +89,31 @@ def compare(
         source = modelling.load(model, [loaded[before]])
     loaded |= {path: _load(path) for path in paths if path not in loaded}
     from jaxfit.comparing.compare import compare_each
-    from jaxfit.report.comparison import write_comparison_report
 
     control = None if repeat is None else loaded[repeat]
     given = loaded[before], [loaded[path] for path in afters], stimulus, control
     with progress_bar() as on_progress:
         found = dict(zip(map(str, afters), compare_each(*given, source, on_progress), strict=False))
+    summary = present(str(before), found, out)
+    if as_json:
+        print_json(summary)
+
+
+def present(before: str, found: dict[str, "Comparison"], out: Path | None) -> dict[str, Any]:
+    """Print each condition's comparison, save them in `out`, and return their summary."""
+    from jaxfit.report.comparison import write_comparison_report
+
+    first, *more = found.values()
     for name, one in found.items():
         _show(one, f"From {before} to {name}:" * bool(more))
-    summary = {"format_version": FORMAT_VERSION, **_summary(found[str(after)])}
+    summary = {"format_version": FORMAT_VERSION, **_summary(first)}
     if more:
         summary["conditions"] = {name: _summary(one) for name, one in found.items()}
     if out is not None:
         write_text(out / _SUMMARY, strict_json(summary) + "\n")
         write_comparison_report(found, out / _REPORT, f"From {before} to {', '.join(found)}")
         say(f"Saved in {out}; open {out / _REPORT}.")
-    if as_json:
-        print_json(summary)
+    return summary
 
 
 def _show(found: "Comparison", title: str) -> None:

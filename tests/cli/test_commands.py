@@ -3,6 +3,7 @@ import json
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,7 +119,18 @@ def test_ctrl_c_saves_the_best_fit_so_far(run):
     assert result.model.values["k.reversal"] == pytest.approx(-77, abs=3)
 
 
-def test_the_demo_recovers_its_neuron(run):
+def test_the_demo_fits_a_family_and_finds_its_block(run):
     assert run("demo")[0] == 0
+    capacitance = jaxfit.load("jaxfit-demo").findings["capacitance"]
+    assert capacitance.low < 150 < capacitance.high
+    found = json.loads(Path("jaxfit-demo/block/comparison.json").read_text())
+    assert (found["main"], found["classes"]["slow_outward"]["verdict"]) == (
+        "slow_outward",
+        "reduced",
+    )
+
+
+def test_the_demo_recovers_a_twin(run):
+    assert run("demo", "--twin")[0] == 0
     fitted, truth = jaxfit.load("jaxfit-demo").model.values, jaxfit.load_model("rvlm").values
     assert fitted == pytest.approx(truth, rel=0.1)

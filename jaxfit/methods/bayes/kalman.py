@@ -37,7 +37,7 @@ def kalman(
     observation_noise: float | Sequence[float] = (0.01, 100.0),
     step: float = 0.025,
 ) -> Estimate:
-    """Fit the parameters and both noise levels. See docs/bayesian.md for the options."""
+    """Fit the parameters and both noise levels. Options: docs/reference/methods.md."""
     problem = task.problem
     levels = noise_levels(problem.equations, voltage_noise, observation_noise)
     space, names = with_noise(problem, levels)

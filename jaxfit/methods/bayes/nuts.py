@@ -36,7 +36,7 @@ def nuts(
     max_depth: int = 7,
     checkpoint: PathLike | None = None,
 ) -> Estimate:
-    """Sample the posterior around the best fit. See docs/bayesian.md for the options."""
+    """Sample the posterior around the best fit. Options: docs/reference/methods.md."""
     check_range("chains", chains, 1, 32)
     check_range("warmup", warmup, 0, 10_000)
     check_range("draws", draws or _FEWEST_DRAWS, _FEWEST_DRAWS, 400_000 // chains)

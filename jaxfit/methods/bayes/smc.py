@@ -47,7 +47,7 @@ def smc(
     moves: int = 20,
     checkpoint: PathLike | None = None,
 ) -> Estimate:
-    """Temper from around the best fit, or from the prior. See docs/bayesian.md for the options."""
+    """Temper from around the best fit, or from the prior. Options: docs/reference/methods.md."""
     if origin not in ("optimum", "prior"):
         raise unknown_name("origin", origin, ("optimum", "prior"))
     check_range("particles", particles, _POPULATIONS * _BATCH, 100_000)

@@ -39,7 +39,7 @@ def smoother(
     step: float = 0.025,
     checkpoint: PathLike | None = None,
 ) -> Estimate:
-    """Follow the hidden states, parameters and noise levels. See docs/bayesian.md for options."""
+    """Follow the hidden states, parameters and noise levels. Options: docs/reference/methods.md."""
     rates = {"mean_rate": mean_rate, "covariance_rate": covariance_rate, "scale_rate": scale_rate}
     for name, rate in (rates | {"resample_below": resample_below}).items():
         check_range(name, rate, 0, 1)
