@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxfit.analysis.experiments import Experiments, Measures, Protocol
 from jaxfit.analysis.responses import response
-from jaxfit.analysis.spike_measures import SHAPE, first_spikes, smoothing_for
+from jaxfit.analysis.spike_measures import MEASURES, first_spikes, smoothing_for
 from jaxfit.analysis.uncertainty import deviations
 from jaxfit.losses.grids.sampling import Trace
 from jaxfit.losses.problem import Problem
@@ -60,8 +60,15 @@ _KINDS = {
     "sag_conductance": _Kind("nS", 1e3, "mS/cm2", 0.15),
     "passive_conductance": _Kind("nS", 1e3, "mS/cm2", 0.15),
 }
-# What sampling and filtering leave open in any spike: in mV, and as a share of the width.
-_SPIKE_ERRORS = {"threshold": 0.5, "peak": 0.5, "width": 0.03}
+# What sampling and filtering leave open in any spike: in mV, or else as a share of the value.
+_SPIKE_ERRORS = {
+    "threshold": (0.5, "mV"),
+    "peak": (0.5, "mV"),
+    "trough": (0.5, "mV"),
+    "width": (0.03, "ms"),
+    "rise": (0.04, "V/s"),
+    "fall": (0.04, "V/s"),
+}
 # Fewer spikes than this give no spread of their own, and the errors above are widened so much.
 _FEWEST_SPIKES, _WIDENED = 3, 3.0
 
@@ -130,16 +137,16 @@ def _of_model(problem: Problem, evidence: Evidence) -> dict[str, Finding]:
 def _of_spikes(recordings: Sequence[Recording]) -> dict[str, Finding]:
     """From the recording itself, with each spike that follows a pause as one unit."""
     cell = [response(sweep) for one in recordings for sweep in one.sweeps]
-    rows, found = dict(zip(SHAPE, first_spikes(cell, smoothing_for(cell)), strict=True)), {}
-    for name, error in _SPIKE_ERRORS.items():
+    rows, found = dict(zip(MEASURES, first_spikes(cell, smoothing_for(cell)), strict=True)), {}
+    for name, (error, unit) in _SPIKE_ERRORS.items():
         if not len(row := rows[name][np.isfinite(rows[name])]):
             continue
         value, spread = float(row.mean()), 0.0
-        floor = 1.96 * error * (value if name == "width" else 1.0)
+        floor = 1.96 * error * (1.0 if unit == "mV" else value)
         if len(row) < _FEWEST_SPIKES:
             spread = max(_WIDENED * floor, np.ptp(row))
         else:
             spread = special.stdtrit(len(row) - 1, 0.975) * row.std(ddof=1) / len(row) ** 0.5
-        reach, unit = math.hypot(spread, floor), "ms" if name == "width" else "mV"
+        reach = math.hypot(spread, floor)
         found[f"spike_{name}"] = Finding(value, value - reach, value + reach, unit)
     return found

@@ -41,6 +41,16 @@ def leaving_out(parts: Sequence[Linearization], prior: np.ndarray) -> np.ndarray
     )
 
 
+def shortened(steps: np.ndarray, curvature: np.ndarray, most: float) -> np.ndarray:
+    """The steps about their mean, cut to where the cost has risen by `most` over their number.
+
+    A part that sits on a cliff of the loss has a gradient that holds for no distance at all.
+    """
+    steps = steps - steps.mean(axis=0)
+    rises = np.einsum("ij,jk,ik->i", steps, curvature, steps) / 2
+    return steps / np.sqrt(np.maximum(rises * len(steps) / most, 1))[:, None]
+
+
 def jackknife_covariance(steps: np.ndarray) -> np.ndarray:
     centred = steps - steps.mean(axis=0)
     return centred.T @ centred * (len(steps) - 1) / len(steps)

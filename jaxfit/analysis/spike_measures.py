@@ -20,6 +20,8 @@ from jaxfit.analysis.responses import Response, known_median
 from jaxfit.recordings.spikes import noise_level
 
 SHAPE = ("threshold", "peak", "trough", "width")
+# And the steepest slope on either side of the peak, in mV/ms.
+MEASURES = (*SHAPE, "rise", "fall")
 # In mV/ms: the slope that marks the threshold, and the noise that may be left in a slope.
 _ONSET_SLOPE, _SLOPE_NOISE = 20.0, 3.0
 # In mV/ms: a spike whose height over its width is less than this is a slow one.
@@ -60,21 +62,21 @@ def median_shape(sweeps: Sequence[Response], smoothing: float) -> dict[str, floa
         return None
     stride = 1 + total // _ENOUGH
     measured = np.hstack([_measure(one, smoothing, stride) for one in sweeps if len(one.peaks)])
-    return dict(zip(SHAPE, map(known_median, measured), strict=True))
+    return dict(zip(SHAPE, map(known_median, measured), strict=False))
 
 
 def first_spikes(sweeps: Sequence[Response], smoothing: float) -> np.ndarray:
-    """A row for each of `SHAPE`, and a column for each spike that opens a sweep or ends a pause."""
+    """A row for each of `MEASURES`; a column for each spike that opens a sweep or ends a pause."""
     columns = [
         _measure(one, smoothing, 1)[:, one.dt * np.diff(one.peaks, prepend=-np.inf) > _PAUSE]
         for one in sweeps
         if len(one.peaks)
     ]
-    return np.hstack([np.empty((len(SHAPE), 0)), *columns])
+    return np.hstack([np.empty((len(MEASURES), 0)), *columns])
 
 
 def _measure(response: Response, smoothing: float, stride: int) -> np.ndarray:
-    """A row for each of `SHAPE` and a column for each spike; NaN where it is hidden."""
+    """A row for each of `MEASURES` and a column for each spike; NaN where it is hidden."""
     dt, voltage = response.dt, response.voltage
     if smoothing > 0.2 * dt:
         voltage = ndimage.gaussian_filter1d(voltage, smoothing / dt, mode="nearest")
@@ -96,7 +98,14 @@ def _measure(response: Response, smoothing: float, stride: int) -> np.ndarray:
     trough = np.where(np.arange(falling.shape[1]) < until_next, falling, np.inf).min(axis=1)
     half = (threshold + peak) / 2
     width = dt * (_falls_to(before, half) + _falls_to(after, half))
-    return np.array([threshold, peak, trough, width])
+    slopes = (_steepest(side, half) / dt for side in (before, after))
+    return np.array([threshold, peak, trough, width, *slopes])
+
+
+def _steepest(side: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """The largest drop between samples, up to twice as far from the peak as the half height."""
+    near = np.arange(side.shape[1] - 1) <= 2 * _falls_to(side, half)[:, None]
+    return np.fmax.reduce(np.where(near, -np.diff(side, axis=1), np.nan), axis=1)
 
 
 def _vertex(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import jaxfit
 from jaxfit import stimuli
 from jaxfit.analysis.findings import Evidence, findings
 from jaxfit.analysis.groups import group_differences
-from jaxfit.analysis.jackknife import jackknife_covariance, leaving_out
+from jaxfit.analysis.jackknife import jackknife_covariance, leaving_out, shortened
 from jaxfit.optimize.objective import Linearization
 from jaxfit.results.findings import Finding, finding_columns, finding_rows, findings_in
 from jaxfit.simulation.predict import predict
@@ -77,3 +77,20 @@ def test_groups_differ_by_welchs_interval():
     assert (found.low, found.high) == pytest.approx(tuple(expected))
     assert (found.label, found.verdict) == ("kind", "higher")
     assert not group_differences(labels[2:], cells[2:])
+
+
+def test_a_part_on_a_cliff_does_not_blow_up_the_jackknife():
+    steps, curvature = np.array([[0.1], [-0.1], [0.0], [0.0]]), np.eye(1)
+    assert shortened(steps, curvature, 0.1) == pytest.approx(steps)
+    steps[0] = 1e3
+    assert (shortened(steps, curvature, 0.1) ** 2).sum() / 2 == pytest.approx(0.1)
+
+
+def test_the_slopes_and_trough_of_a_gaussian_spike(firing):
+    time = np.arange(0, 40, 0.01)
+    spread = np.where(time < 20, 0.3, 0.6)
+    voltage = -65 + 100 * np.exp(-(((time - 20) / spread) ** 2) / 2)
+    recording = jaxfit.Recording([jaxfit.Sweep(0.01, 0 * time, voltage)])
+    found = findings(firing[0], [recording], Evidence(np.array([[1e-6]])))
+    measured = [found[f"spike_{name}"].value for name in ("trough", "rise", "fall")]
+    assert measured == pytest.approx([-65, *(100 * np.exp(-0.5) / np.array([0.3, 0.6]))], rel=2e-3)

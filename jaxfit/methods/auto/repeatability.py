@@ -12,7 +12,12 @@ from scipy import special
 
 from jaxfit._parallel import parallel_map
 from jaxfit.analysis.findings import Evidence
-from jaxfit.analysis.jackknife import independent_parts, jackknife_covariance, leaving_out
+from jaxfit.analysis.jackknife import (
+    independent_parts,
+    jackknife_covariance,
+    leaving_out,
+    shortened,
+)
 from jaxfit.analysis.uncertainty import bounded_inverse, in_own_units
 from jaxfit.fitting.task import Task
 from jaxfit.losses.locked.loss import total, values_and_slopes
@@ -42,7 +47,7 @@ def _near_minimum(fit: Judged) -> np.ndarray:
     cost, curvature = float(whole.cost), np.asarray(whole.curvature)
     weights = np.full(len(fit.point), fit.stage.barrier / max(len(fit.point), 30))
     held = np.asarray(quadratic_model(whole, fit.point, weights).curvature)
-    steps = leaving_out(parts, cost * held - curvature)
+    steps = shortened(leaving_out(parts, cost * held - curvature), held, SETTINGS.farthest_left_out)
     few = special.stdtrit(len(parts) - 1, 0.975) / 1.96
     valley = bounded_inverse(curvature / cost / (2 * SETTINGS.equal_cost))
     return few**2 * jackknife_covariance(steps) + valley

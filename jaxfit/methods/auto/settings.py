@@ -108,7 +108,9 @@ class Settings:
     rival_margin: float = 2.0
     rough_margin: float = 1.5
     # Costs that differ by less than this share are as good as equal, given the model's own error.
-    equal_cost: float = 0.02
+    equal_cost: float = 0.01
+    # The fits that each leave out a sweep raise the whole cost by at most this share between them.
+    farthest_left_out: float = 0.1
 
 
 SETTINGS = Settings()
