@@ -40,7 +40,7 @@ def hold_out(traces: Sequence[Trace]) -> Holdout:
 def _single_steps(traces: Sequence[Trace]) -> bool:
     drive = max((trace.injected.sum(axis=1) for trace in traces), key=np.ptp)
     changes = np.count_nonzero(np.diff(drive > (drive.max() + drive.min()) / 2))
-    return len(traces) > 1 and 0 < changes <= _FEW_CHANGES
+    return len(traces) > 1 and 0 < int(changes) <= _FEW_CHANGES
 
 
 def _cut(trace: Trace) -> int:

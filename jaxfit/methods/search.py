@@ -14,7 +14,6 @@ from jaxfit.losses.grids.sampling import adaptive
 from jaxfit.losses.shooting.loss import Loss
 from jaxfit.losses.shooting.trajectory import Setting
 from jaxfit.methods.excerpts import informative_excerpts
-from jaxfit.models.library.soma import is_general
 from jaxfit.optimize.loop import Descent
 
 EXCERPT_MS = 4000.0
@@ -23,9 +22,6 @@ _SMOOTHING_MS = 0.4
 _BARRIERS = (1.2, 0.12)
 _STARTS, _WIDER_STARTS = 4, 20
 _STEPS, _PATIENCE = 30, 8
-# The general model is fitted to so little data from several starts. The search need only find
-# those, in this share of the excerpt and the steps.
-_LITTLE_MS, _BRIEF = 15_000.0, 0.5
 # Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
 # a time limit gives the same answer on every machine.
 _WORK = 5e6
@@ -46,29 +42,32 @@ def search_with_states(task: Task) -> np.ndarray:
     return clamped_minima(task)[0]
 
 
-def clamped_minima(task: Task) -> list[np.ndarray]:
-    """As `search_with_states`, and then where the search's other starts ended."""
-    loss, budget = _clamped_loss(task)
+def clamped_minima(task: Task, effort: float = 1.0) -> list[np.ndarray]:
+    """As `search_with_states`, and then where the search's other starts ended.
+
+    `effort` is the share of the usual excerpt, and of the usual steps, that the search takes.
+    """
+    loss, budget = _clamped_loss(task, effort)
     others: list[Descent] = []
     with task.monitor.stage("clamped search", budget) as entry:
         if task.informed:
-            best, count = _descend(task, loss, task.start, (0.012,)), 1
+            best, count = _descend(task, loss, task.start, (0.012,), effort), 1
         else:
-            found = _from_starts(task, loss, task.start, _STARTS)
+            found = _from_starts(task, loss, task.start, _STARTS, effort)
             best = min(found, key=lambda one: one.value - _CLEAR_GAIN * (one is found[0]))
             others = sorted((one for one in found if one is not best), key=lambda one: one.value)
             best, count = redraw_channels(
                 task,
                 loss,
                 best,
-                lambda at: _descend(task, loss, at, _BARRIERS[1:]),
+                lambda at: _descend(task, loss, at, _BARRIERS[1:], effort),
                 budget - _STARTS,
                 gain=_CLEAR_GAIN,
             )
             count += _STARTS
         entry.update(residual=best.cost**0.5, steps=count)
     # The states of a shorter excerpt would not suit the stages that follow.
-    return [one.point[: len(task.start) if _effort(task) < 1 else None] for one in (best, *others)]
+    return [one.point[: len(task.start) if effort < 1 else None] for one in (best, *others)]
 
 
 def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
@@ -85,26 +84,21 @@ def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
     return best.point if best.value < held.value - _OTHER_MINIMUM else None
 
 
-def _effort(task: Task) -> float:
-    little = sum(trace.duration for trace in task.problem.traces) < _LITTLE_MS
-    return _BRIEF if little and is_general(task.model) and not task.informed else 1.0
-
-
-def _clamped_loss(task: Task) -> tuple[Loss, int]:
+def _clamped_loss(task: Task, effort: float = 1.0) -> tuple[Loss, int]:
     """The loss, and how many descents of it a search can afford."""
-    excerpts = informative_excerpts(task.holdout.training, _effort(task) * EXCERPT_MS)
+    excerpts = informative_excerpts(task.holdout.training, effort * EXCERPT_MS)
     segments = [adaptive(excerpt, fine=0.04, coarse=0.4) for excerpt in excerpts]
     setting = Setting(_SMOOTHING_MS, outlier_scale=task.outlier_scale)
     loss = task.problem.loss(segments, [1.0] * len(segments), setting)
-    budget = int(
-        _effort(task) ** 2 * _WORK / (len(loss.names) * sum(len(one.dt) for one in segments))
-    )
+    budget = int(effort**2 * _WORK / (len(loss.names) * sum(len(one.dt) for one in segments)))
     return loss, min(_MOST_DESCENTS, max(_STARTS, budget))
 
 
-def _from_starts(task: Task, loss: Loss, first: np.ndarray, count: int) -> list[Descent]:
+def _from_starts(
+    task: Task, loss: Loss, first: np.ndarray, count: int, effort: float = 1.0
+) -> list[Descent]:
     starts = [first, *task.random.uniform(0.05, 0.95, (count - 1, len(loss.names)))]
-    return map_members(lambda start: _descend(task, loss, start, _BARRIERS), starts)
+    return map_members(lambda start: _descend(task, loss, start, _BARRIERS, effort), starts)
 
 
 def redraw_channels(
@@ -149,8 +143,10 @@ def _owner(parameter: str, loss: Loss) -> str:
     return next((name for name in loss.model.channels if parameter.startswith(f"{name}.")), "")
 
 
-def _descend(task: Task, loss: Loss, start: np.ndarray, barriers: tuple[float, ...]) -> Descent:
-    steps = round(_effort(task) * _STEPS)
+def _descend(
+    task: Task, loss: Loss, start: np.ndarray, barriers: tuple[float, ...], effort: float = 1.0
+) -> Descent:
+    steps = round(effort * _STEPS)
     for barrier in barriers:
         best = task.monitor.settle(loss, start, barrier, steps=steps, tolerance=2e-3)
         start = best.point

@@ -33,15 +33,15 @@ class LeastSquares(Protocol):
     def linearize(self, point: Point) -> Linearization: ...
 
 
-def objective(cost: Array, point: Array, barrier: Array) -> Array:
+def objective(cost: Array, point: Point, barrier: Point) -> Array:
     """log(cost), plus a log barrier with one weight for each unknown."""
     inside = jnp.clip(point, EDGE, 1 - EDGE)
     return jnp.log(cost + _COST_FLOOR) - barrier @ jnp.log(4 * inside * (1 - inside))
 
 
-def quadratic_model(linear: Linearization, point: Array, barrier: Array) -> Linearization:
+def quadratic_model(linear: Linearization, point: Point, barrier: Point) -> Linearization:
     """Of the objective, from that of the cost."""
-    scale = 1 / (linear.cost + _COST_FLOOR)
+    point, scale = jnp.asarray(point), 1 / (linear.cost + _COST_FLOOR)
     walls = jnp.diag(barrier * (1 / (1 - point) ** 2 + 1 / point**2))
     return Linearization(
         objective(linear.cost, point, barrier),

@@ -3,16 +3,19 @@
 import dataclasses
 
 from jaxfit.fitting.task import Estimate, Task
+from jaxfit.losses.locked.mesh import locked_mesh
 from jaxfit.methods.auto.channel_ablation import channel_needs
 from jaxfit.methods.auto.exact import exact_fit
 from jaxfit.methods.auto.predictive import predictive_fit
+from jaxfit.methods.auto.settings import SETTINGS
+from jaxfit.methods.auto.stages import fluctuates
 from jaxfit.methods.search import clamped_minima
 from jaxfit.models.library.soma import is_general
 
 
 def auto(task: Task, *, search: bool = True) -> Estimate:
     """Clamped search, then least squares if the model can follow the data, else a robust fit."""
-    starts = clamped_minima(task) if search else [task.start]
+    starts = clamped_minima(task, _search_effort(task)) if search else [task.start]
     # The general model can follow a quiet cell closely, and is no more its true model for that.
     estimate = None if is_general(task.model) else exact_fit(task, starts[0])
     if estimate is None:
@@ -22,3 +25,12 @@ def auto(task: Task, *, search: bool = True) -> Estimate:
         task.monitor.keep(lambda: model)
         details = {"route": "exact", "channels": channel_needs(task, model)}  # type: ignore[dict-item]
     return dataclasses.replace(estimate, details={**estimate.details, **details})
+
+
+def _search_effort(task: Task) -> float:
+    traces = task.problem.traces
+    little = sum(trace.duration for trace in traces) < SETTINGS.short_family
+    if not little or task.informed or not is_general(task.model):
+        return 1.0
+    driven = fluctuates([locked_mesh(trace, task.spike) for trace in traces])
+    return 1.0 if driven else SETTINGS.brief_search

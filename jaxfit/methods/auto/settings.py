@@ -84,6 +84,10 @@ class Settings:
     # many steps, or to more while the best misses a limit. Unlike a time limit, this repeats.
     room_if_good: int = 40_000
     room_if_poor: int = 150_000
+    # The general model is fitted to a step family shorter than this (ms) from several starts. The
+    # clamped search need only find those, and takes this share of its usual data and steps.
+    short_family: float = 15_000.0
+    brief_search: float = 0.5
     # A descent has converged when its steps each gain less than this share of the cost.
     tolerance: float = 2e-3
     # Coarse steps delay a spike, and a fit would lean on that too. So a mesh is refined until it
