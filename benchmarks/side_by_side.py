@@ -1,11 +1,12 @@
 """jaxfit and its peers, on the same data, bounds and starts. It needs the `peers` extra."""
 
+import dataclasses
 import functools
 import importlib
 
 import numpy as np
-import speed
 from peers.common import Box
+from peers.milestones import finishing, reached
 from support import rvlm_case
 from voltage_clamp import HERG_RMSE, herg_case
 
@@ -13,6 +14,8 @@ import jaxfit
 
 # In mV. A fit this close could not be told from the truth under a real recording's noise.
 RVLM_RMSE = 0.25
+# In percent, of the true parameters or of hERG's published ones.
+RIGHT = 1.0
 
 
 def near(truth, seed):
@@ -24,17 +27,27 @@ def near(truth, seed):
 
 def rvlm(start, seed):
     start = near(jaxfit.load_model("rvlm"), seed) if start == "near" else start
-    return rvlm_case(start=start, correct=lambda scores: scores["rmse"] <= RVLM_RMSE)
+    return timed(rvlm_case(start=start), RVLM_RMSE)
 
 
 def herg(start, seed):
-    return herg_case(seed, near(jaxfit.load_model("herg"), seed) if start == "near" else start)
+    start = near(jaxfit.load_model("herg"), seed) if start == "near" else start
+    return timed(herg_case(seed, start), HERG_RMSE)
+
+
+def timed(case, good_rmse):
+    measure = functools.partial(reached, case.truth, good_rmse, RIGHT)
+    return dataclasses.replace(case, measure=measure, correct=lambda got: got["rmse"] <= good_rmse)
+
+
+def default_fit(trial):
+    return jaxfit.fit(trial.recording, trial.model, start=trial.start, seed=trial.seed)
 
 
 def peer(module, function, trial, when_near=None):
     """Each process imports only its own peer. From a near start, users would take small steps."""
     options = dict(when_near or {}) if trial.start == "model" else {}
-    if module != "collocation":
+    if module == "black_box":
         # A margin for the difference between the peer's integrator and the scoring's.
         options["enough"] = (
             0.999 * HERG_RMSE if trial.recording.clamp == "voltage" else 0.9 * RVLM_RMSE
@@ -49,14 +62,14 @@ PROBLEMS = {
 }
 ESTIMATORS = {
     "unfitted": lambda trial: trial.model,
-    "jaxfit": {},
+    "jaxfit": default_fit,
     "ipopt": functools.partial(peer, "collocation", "ipopt"),
     "jaxley": functools.partial(peer, "gradient_descent", "adam", when_near={"rate": 0.01}),
     "pints": functools.partial(peer, "black_box", "cma_es", when_near={"spread": 0.005}),
     "scipy": functools.partial(peer, "black_box", "least_squares"),
 }
-STUDIES = speed.STUDIES
-SEEDS = 1
+ESTIMATORS = {name: finishing(one) for name, one in ESTIMATORS.items()}
+SEEDS = 3
 TIME_LIMIT = 130
 
 

@@ -1,6 +1,6 @@
 """CMA-ES by PINTS, and SciPy's trust-region least squares, both on CVODES and on every core.
 
-Each is told the RMSE that counts as correct, and stops when it gets there.
+Each runs to its own convergence. It begins again if the RMSE is then still more than `enough`.
 """
 
 import gc
@@ -13,6 +13,7 @@ import pints
 from scipy import optimize
 
 from peers.cvodes import Misses
+from peers.milestones import note
 
 # In the response's unit: the miss at each sample of a simulation that failed.
 _FAILED = 1e3
@@ -41,6 +42,13 @@ def cma_es(trial, enough, spread=1 / 6, population=None):
     # PINTS collects garbage after each evaluation, and should not pay for the harness's objects.
     gc.freeze()
     np.random.seed(trial.seed)  # noqa: NPY002 (PINTS draws its seed from here.)
+
+    def watch(_, optimiser):
+        note(optimiser.f_best(), _misses.box.values(optimiser.x_best()))
+        # PINTS has no limit on time, but checks its threshold after each generation.
+        if time.perf_counter() > deadline:
+            run.set_threshold(np.inf)
+
     while best[0] > enough and time.perf_counter() < deadline:
         run = pints.OptimisationController(
             _RootMeanSquare(), start, spread, box, method=pints.CMAES
@@ -49,13 +57,9 @@ def cma_es(trial, enough, spread=1 / 6, population=None):
         population = population or run.optimiser().suggested_population_size(os.cpu_count())
         run.optimiser().set_population_size(population)
         run.set_parallel(True)
-        run.set_threshold(enough)
         run.set_max_iterations(None)
         run.set_function_tolerance(100, enough * 1e-4)
-        # PINTS has no limit on time, but checks its threshold after each generation.
-        run.set_callback(
-            lambda *_, run=run: time.perf_counter() > deadline and run.set_threshold(np.inf)
-        )
+        run.set_callback(watch)
         point, error = run.run()
         best = min(best, (error, point), key=lambda pair: pair[0])
         population *= 2
@@ -73,7 +77,8 @@ def least_squares(trial, enough):
         return np.sqrt(np.mean(result.fun**2))
 
     def stop(intermediate_result):
-        if rmse(intermediate_result) <= enough or time.perf_counter() > deadline:
+        note(rmse(intermediate_result), _misses.box.values(intermediate_result.x))
+        if time.perf_counter() > deadline:
             raise StopIteration
 
     with multiprocessing.get_context("fork").Pool() as pool:

@@ -12,6 +12,7 @@ from jaxley.optimize.transforms import SigmoidTransform
 from jaxley.solver_gate import solve_inf_gate_exponential
 
 from peers.common import CALCIUM_GATES, CHANNELS, Box, gate_curves, open_current
+from peers.milestones import note
 
 # In um2. The stimulus is scaled by this over the fitted area.
 _AREA = 1e4
@@ -65,7 +66,7 @@ def simulator(box, sweep):
     return simulate
 
 
-def adam(trial, enough, rate=0.05):
+def adam(trial, rate=0.05):
     """On the mean absolute error, with gradients of unit length and a rate that falls with time."""
     began, (sweep,), box = time.perf_counter(), trial.recording.sweeps, Box(trial.model)
     simulate, squash = simulator(box, sweep), SigmoidTransform(0.0, 1.0)
@@ -83,8 +84,10 @@ def adam(trial, enough, rate=0.05):
 
     unbounded = squash.inverse(box.start)
     state, best = optimizer.init(unbounded), (np.inf, unbounded)
-    while best[0] > enough and (spent := (time.perf_counter() - began) / trial.time_limit) < 1:
+    while (spent := (time.perf_counter() - began) / trial.time_limit) < 1:
         following, state, rmse = step(unbounded, state, rate * 0.02**spent)
         best = min(best, (float(rmse), unbounded), key=lambda pair: pair[0])
+        if best[1] is unbounded:
+            note(best[0], box.values(np.asarray(squash.forward(unbounded))))
         unbounded = following
     return box.values(np.asarray(squash.forward(best[1])))
