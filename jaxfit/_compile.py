@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import find_top_trace
 
+from jaxfit._programs import kept
+
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
 except ImportError:
@@ -30,7 +32,7 @@ def compiled(
         options = (
             {"xla_backend_optimization_level": 0} if brief else {"xla_cpu_prefer_vector_width": 512}
         )
-        tuned = jax.jit(function, static_argnames=static, compiler_options=options)
+        tuned = jax.jit(kept(function, static), static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

@@ -1,13 +1,11 @@
 """Getting back from a saved result to a loss, and to the fit's own point on it."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxfit.errors import InputError
 from jaxfit.losses.grids.sampling import Trace, adaptive
-from jaxfit.losses.grids.segment import Segment
 from jaxfit.losses.named import gain_pull
 from jaxfit.losses.problem import Problem
 from jaxfit.losses.shooting.loss import Loss
@@ -56,20 +54,14 @@ def point_with_states(loss: Loss, states: Sequence[State]) -> np.ndarray:
     """The point with the loss's own model values, at which its segments start in `states`."""
     point = loss.space.centre(len(states))
     point[: len(loss.space.free)] = loss.space.locate(loss.space.values).clip(0, 1)
-    openings = tuple(_opening(segment) for segment in loss.segments)
-    settled = dataclasses.replace(loss, segments=openings, pulls=[0.0] * len(openings)).paths(point)
+    settled = loss.initial_states(point)
     distinct = list(loss.equations.distinct_gates)
     offsets = np.array(
         [
-            np.r_[state.core - path.core[0], (state.gates - path.gates[0])[distinct], 0.0]
-            for state, path in zip(states, settled, strict=True)
+            np.r_[state.core - own.core, (state.gates - own.gates)[distinct], 0.0]
+            for state, own in zip(states, settled, strict=True)
         ]
     )
     reach = np.where(loss.space.reach > 0, loss.space.reach, np.inf)
     point[len(loss.space.free) :] = (0.5 + offsets / reach / 2).ravel().clip(1e-3, 1 - 1e-3)
     return point
-
-
-def _opening(segment: Segment) -> Segment:
-    by_step = {name: getattr(segment, name)[:1] for name in ("dt", "injected", "target", "weight")}
-    return segment._replace(**by_step, position=segment.position[:2])

@@ -22,6 +22,8 @@ from jaxfit.results.findings import LABELS, Finding
 _PROBE = 1e-4
 # An interval that reaches beyond this many times its value is left open.
 _OPEN = 10.0
+# The experiments' own time steps and bisections leave this deviation: in mV, or of the logarithm.
+_RESOLUTION = 0.003
 
 
 class Evidence(NamedTuple):
@@ -120,7 +122,10 @@ def _of_model(problem: Problem, evidence: Evidence) -> dict[str, Finding]:
             continue
         row, others = (one if linear else np.log(one.clip(1e-300)) for one in (row, others))
         variance = np.sum((row[1:] - row[0]) ** 2) / _PROBE**2
-        variance += np.sum((others - row[0]) ** 2) / max(2 * len(others), 1)
+        if name == "capacitance" and not (variance > 1e-20 or others.size):
+            # No free parameter bears on it: it is the model's assumption, not a finding.
+            continue
+        variance += _RESOLUTION**2 + np.sum((others - row[0]) ** 2) / max(2 * len(others), 1)
         reach = 1.96 * math.sqrt(variance + evidence.approximate * kind.model_error**2)
         whole_cell = problem.equations.current_unit == "nA"
         factor, unit = (kind.factor, kind.unit) if whole_cell else (1.0, kind.unit_per_area)

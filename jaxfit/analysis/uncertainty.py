@@ -17,7 +17,7 @@ from scipy import fft
 
 from jaxfit.losses.locked.loss import LockedLoss
 from jaxfit.losses.shooting.loss import Loss
-from jaxfit.optimize.objective import Linearization, Point
+from jaxfit.optimize.objective import Point
 from jaxfit.optimize.space import Space
 
 # One over the variance of a flat prior across the bounds, which caps every standard error.
@@ -45,7 +45,8 @@ def information(loss: Loss, point: Point) -> Information:
         _per_sample(segment.position, path.residual[:, 0], segment.weight[:, 0])
         for segment, path in zip(loss.segments, loss.paths(point), strict=True)
     ]
-    return _information(loss.linearize(point), residuals, len(loss.signals))
+    cost, _, curvature = loss.linearize(point)
+    return information_from(float(cost), curvature, residuals, len(loss.signals))
 
 
 def locked_correlation(loss: LockedLoss, point: Point) -> float:
@@ -58,12 +59,13 @@ def locked_correlation(loss: LockedLoss, point: Point) -> float:
     )
 
 
-def _information(linear: Linearization, residuals: list[np.ndarray], signals: int) -> Information:
+def information_from(
+    cost: float, curvature: Any, residuals: Sequence[np.ndarray], signals: int
+) -> Information:
     samples = sum(np.count_nonzero(row) for row in residuals) * signals
     correlation = autocorrelation_time(residuals)
     independent = float(max(samples / correlation, 1.0))
-    cost, _, curvature = linear
-    matrix = np.asarray(curvature) * independent / (2 * max(float(cost), 1e-16))
+    matrix = np.asarray(curvature) * independent / (2 * max(cost, 1e-16))
     return Information(matrix, correlation, independent)
 
 

@@ -1,44 +1,42 @@
 """A member's standard errors, which in a batch are worked out on the device with the others'."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxfit._batching import batching, together
-from jaxfit.analysis.uncertainty import uncertainty
+from jaxfit.analysis.uncertainty import bounded_inverse, in_own_units, information_from
 from jaxfit.losses.shooting.arrays import LossArrays
 from jaxfit.losses.shooting.loss import Loss
-from jaxfit.losses.shooting.pages import PREAMBLE
 from jaxfit.optimize.space import values_and_slopes
 
 # One over the variance of a flat prior across the bounds.
 _PRIOR_PRECISION = 12.0
 
 
-def standard_errors(loss: Loss, point: np.ndarray) -> np.ndarray:
-    """Of the free parameters, in their own units, for a loss whose steps land on every sample."""
+def standard_errors(
+    loss: Loss, point: np.ndarray, cost: float, misses: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Of the free parameters, in their own units.
+
+    `loss` gives only the curvature. `misses` are each sweep's residuals at its samples.
+    """
     if batching():
-        return np.sqrt(together(variances, (), loss.arrays, point, sample_steps(loss)))
-    return np.sqrt(np.diag(uncertainty(loss, point).covariance))
-
-
-def sample_steps(loss: Loss) -> np.ndarray:
-    """For each segment, the steps that end on a sample; then step 0, which has no residual."""
-    steps = np.zeros((len(loss.segments), loss.arrays.pages.steps.dt[0].size), int)
-    for row, segment in zip(steps, loss.segments, strict=True):
-        position = segment.position[1:]
-        landing = PREAMBLE + np.flatnonzero(np.abs(position - np.rint(position)) < 1e-6)
-        row[: len(landing)] = landing
-    return steps
+        length = 2 * (max(map(len, misses)) // 2 + 1)
+        rows = np.array([np.pad(row, (0, length - len(row))) for row in misses])
+        return np.sqrt(together(variances, (), loss.arrays, point, np.float64(cost), rows))
+    curvature, size = loss.linearize(point).curvature, len(loss.names)
+    matrix = information_from(cost, curvature, misses, len(loss.signals)).matrix
+    return np.sqrt(np.diag(in_own_units(loss.space, point, bounded_inverse(matrix)[:size, :size])))
 
 
 def variances(
-    loss: LossArrays, point: Array, samples: Int[Array, "segments steps"]
+    loss: LossArrays, point: Array, cost: Array, misses: Float[Array, "segments samples"]
 ) -> Float[Array, " free"]:
     """The diagonal of `uncertainty`'s covariance, in operations that a device can run."""
-    cost, _, curvature = loss.linearize(point)
-    misses = loss.residuals(point)[..., 0].reshape(samples.shape)
-    misses = jnp.take_along_axis(misses, samples, axis=1)
+    curvature = loss.linearize(point).curvature
     count = jnp.count_nonzero(misses) * len(loss.signals)
     independent = jnp.maximum(count / _autocorrelation_time(misses), 1.0)
     information = jnp.nan_to_num(curvature * independent / (2 * jnp.maximum(cost, 1e-16)))

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfit.analysis.at_fit import follows, point_with_states, state_in
 from jaxfit.ensembles.member import Member
 from jaxfit.ensembles.member_errors import standard_errors
+from jaxfit.ensembles.stand_in import StandIn, mean_square, misses
 from jaxfit.ensembles.variations import Variation
 from jaxfit.fitting.registry import SHOOTING_METHODS
 from jaxfit.fitting.settling import barrier_weights
@@ -25,6 +27,10 @@ _COARSE_SUFFICES = 0.05
 _COARSE_STEPS, _STEPS = 150, 100
 # A step that gains less than this in χ² is not worth taking.
 _CHI_SQUARE = 0.2
+# In ms: the steps of the mesh that stands in for the fine one, in spikes and between them.
+_STAND_IN_STEPS = (0.05, 0.2)
+# Its answer is taken if the fine mesh's cost is within this many tolerances of what it forecast.
+_AGREEMENT = 5
 
 
 def can_refit(base: Result, variation: Variation) -> bool:
@@ -36,6 +42,14 @@ def can_refit(base: Result, variation: Variation) -> bool:
 def shoots(base: Result) -> bool:
     """Whether the fit's method descends shooting losses, which a batch can stack."""
     return base.method in SHOOTING_METHODS and base.recordings[0].clamp == "current"
+
+
+class _Found(NamedTuple):
+    # The loss that was descended, and the fine mesh's residuals where that ended.
+    loss: Loss
+    point: np.ndarray
+    misses: list[np.ndarray]
+    converged: bool
 
 
 class Refitter:
@@ -54,23 +68,54 @@ class Refitter:
         error_share = base.rmse**2 / (base.rmse**2 + variation.noise**2 + 1e-300)
         correlation = 1 + error_share * ((base.details.get("correlation_samples") or 1.0) - 1)
         self.tolerance = min(2e-3, _CHI_SQUARE * correlation / self.typical.total_weight)
+        self.stand_in = None
+        if variation.kind == "noise":
+            segments = [adaptive(trace, *_STAND_IN_STEPS) for trace in traces]
+            coarse = self.problem.loss(segments, setting=self.typical.setting)
+            self.stand_in = StandIn(coarse, self.typical, self._start(0, self.typical))
 
     def member(self, index: int, check: Callable[[], None]) -> Member:
         """`check` is called at every step, and may raise."""
-        traces, point = self._traces(index), None
-        roams = self.variation.kind == "windows" and self.base.rmse > _COARSE_SUFFICES
-        for coarse in (True, False) if roams else (False,):
-            loss = self._loss(traces, coarse)
-            best = minimize(
-                loss,
-                self._start(index, loss) if point is None else point,
-                steps=_COARSE_STEPS if coarse else _STEPS,
-                tolerance=self.tolerance,
-                barrier=barrier_weights(loss, FINAL_BARRIER),
-                on_step=lambda _: check(),
-            )
-            point = best.point
-        return self._member(index, traces, loss, best)
+        traces = self._traces(index)
+        fine = self._loss(traces, coarse=False)
+        if self.stand_in is not None:
+            fine, point = self.stand_in.fine_loss(fine.segments), self.stand_in.point
+            coarse, seen, unseen = self.stand_in.coarse_loss(fine)
+            best = self._descend(coarse, point, check, _STEPS, 1 + unseen / seen)
+            found = _Found(coarse, best.point, misses(fine, best.point), best.converged)
+            cost = mean_square(fine, found.misses)
+            if (
+                best.converged
+                and abs(cost - best.cost - unseen) < _AGREEMENT * self.tolerance * cost
+            ):
+                return self._member(index, traces, fine, found)
+            point = best.point if cost < seen + unseen else point
+        elif self.base.rmse > _COARSE_SUFFICES:
+            coarse = self._loss(traces, coarse=True)
+            point = self._descend(coarse, self._start(index, coarse), check, _COARSE_STEPS).point
+        else:
+            point = self._start(index, fine)
+        best = self._descend(fine, point, check, _STEPS)
+        found = _Found(fine, best.point, misses(fine, best.point), best.converged)
+        return self._member(index, traces, fine, found)
+
+    def _descend(
+        self,
+        loss: Loss,
+        point: np.ndarray,
+        check: Callable[[], None],
+        steps: int,
+        scale: float = 1.0,
+    ) -> Descent:
+        """`scale` is the ratio of the whole cost to that part of it which `loss` sees."""
+        return minimize(
+            loss,
+            point,
+            steps=steps,
+            tolerance=scale * self.tolerance,
+            barrier=scale * barrier_weights(loss, FINAL_BARRIER),
+            on_step=lambda _: check(),
+        )
 
     def _traces(self, index: int) -> list[Trace]:
         return [
@@ -92,19 +137,24 @@ class Refitter:
         ]
         return point_with_states(loss, states)
 
-    def _member(self, index: int, traces: Sequence[Trace], loss: Loss, best: Descent) -> Member:
-        if not math.isfinite(best.cost):
+    def _member(self, index: int, traces: Sequence[Trace], fine: Loss, found: _Found) -> Member:
+        curved, point, residuals, converged = found
+        if not math.isfinite(cost := mean_square(fine, residuals)):
             return Member(index, "failed", "The model cannot be simulated from the base fit.")
-        message = "" if best.converged else "The optimizer ran out of steps."
-        if not follows(traces, best.cost):
+        message = "" if converged else "The optimizer ran out of steps."
+        if not follows(traces, cost):
             message = "The free run does not follow the data."
-        values = np.asarray(decode(loss.space, best.point)[0]).tolist()
-        errors = standard_errors(loss, best.point).tolist()
+        values = np.asarray(decode(fine.space, point)[0]).tolist()
+        at_samples = [
+            rows[np.abs(one.position[1:] - np.rint(one.position[1:])) < 1e-6, 0]
+            for one, rows in zip(fine.segments, residuals, strict=True)
+        ]
+        errors = standard_errors(curved, point, cost, at_samples).tolist()
         return Member(
             index,
             "not_converged" if message else "converged",
             message,
-            math.sqrt(best.cost),
-            dict(zip(loss.equations.names, values, strict=True)),
-            dict(zip(loss.names, errors, strict=True)),
+            math.sqrt(cost),
+            dict(zip(fine.equations.names, values, strict=True)),
+            dict(zip(fine.names, errors, strict=True)),
         )

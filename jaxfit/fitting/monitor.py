@@ -73,13 +73,14 @@ class Monitor:
     ) -> Descent:
         """`settle` as a stage of its own.
 
-        Below an RMS residual of `negligible`, it has converged as soon as its progress is slow.
+        Below an RMS residual of `negligible`, it has converged as soon as its progress is slow,
+        or the residual is a tenth of that.
         """
         costs: list[float] = []
 
         def idling() -> bool:
             slow = len(costs) > _IDLE_STEPS and costs[-1] > _IDLE_SHARE * costs[-1 - _IDLE_STEPS]
-            return slow and costs[-1] < negligible**2
+            return bool(costs) and costs[-1] < (negligible if slow else negligible / 10) ** 2
 
         def on_step(best: Descent) -> bool:
             costs.append(best.cost)

@@ -15,7 +15,6 @@ from jaxfit.losses.base import ModelLoss
 from jaxfit.losses.problem import Problem
 from jaxfit.losses.shooting.loss import Loss
 from jaxfit.losses.shooting.trajectory import Setting
-from jaxfit.models.equations import State
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.gauss_newton import GaussNewton
 from jaxfit.optimize.loop import Descent
@@ -137,7 +136,4 @@ def estimate_at(loss: Loss, point: np.ndarray, converged: bool, message: str = "
 
 
 def initial_states(loss: Loss, point: np.ndarray) -> tuple[NamedState, ...]:
-    return tuple(
-        state_names(loss.equations, State(path.core[0], path.gates[0]))
-        for path in loss.paths(point)
-    )
+    return tuple(state_names(loss.equations, state) for state in loss.initial_states(point))

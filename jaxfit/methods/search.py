@@ -4,6 +4,7 @@ Clamped, the model cannot fire at the wrong time, so the loss is smooth. Its res
 current balance, low-passed so that noise in dV/dt does not swamp it.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -25,6 +26,8 @@ _STEPS, _PATIENCE = 30, 8
 # Steps times parameters, summed over descents. It bounds the search on large problems, and unlike
 # a time limit gives the same answer on every machine.
 _WORK = 5e6
+# As a share of each parameter's range.
+_SAME_PLACE = 0.2
 _MOST_DESCENTS = 40
 # Another minimum must lower log(cost) by this much to displace the one in hand. On real cells a
 # smaller gain comes from channels swapping roles, and predicts no better.
@@ -42,32 +45,42 @@ def search_with_states(task: Task) -> np.ndarray:
     return clamped_minima(task)[0]
 
 
-def clamped_minima(task: Task, effort: float = 1.0) -> list[np.ndarray]:
+def clamped_minima(task: Task, effort: float = 1.0, hasty: bool = False) -> list[np.ndarray]:
     """As `search_with_states`, and then where the search's other starts ended.
 
     `effort` is the share of the usual excerpt, and of the usual steps, that the search takes.
+    A `hasty` search ends, with one minimum, if its first two starts both find that.
     """
     loss, budget = _clamped_loss(task, effort)
-    others: list[Descent] = []
     with task.monitor.stage("clamped search", budget) as entry:
         if task.informed:
-            best, count = _descend(task, loss, task.start, (0.012,), effort), 1
+            found, count = [_descend(task, loss, task.start, (0.012,), effort)], 1
         else:
-            found = _from_starts(task, loss, task.start, _STARTS, effort)
-            best = min(found, key=lambda one: one.value - _CLEAR_GAIN * (one is found[0]))
-            others = sorted((one for one in found if one is not best), key=lambda one: one.value)
-            best, count = redraw_channels(
-                task,
-                loss,
-                best,
-                lambda at: _descend(task, loss, at, _BARRIERS[1:], effort),
-                budget - _STARTS,
-                gain=_CLEAR_GAIN,
-            )
-            count += _STARTS
-        entry.update(residual=best.cost**0.5, steps=count)
+            found, count = _search(task, loss, budget, effort, hasty)
+        entry.update(residual=found[0].cost ** 0.5, steps=count)
     # The states of a shorter excerpt would not suit the stages that follow.
-    return [one.point[: len(task.start) if effort < 1 else None] for one in (best, *others)]
+    return [one.point[: len(task.start) if effort < 1 else None] for one in found]
+
+
+def _search(
+    task: Task, loss: Loss, budget: int, effort: float, hasty: bool
+) -> tuple[list[Descent], int]:
+    """The minima with the best first, and the number of descents."""
+    starts = _starts(task, loss, task.start, _STARTS)
+    found = _from_starts(task, loss, starts[:2], effort) if hasty else []
+    if found and _same(*found, len(loss.names)):
+        return found[:1], len(found)
+    found += _from_starts(task, loss, starts[len(found) :], effort)
+    best = min(found, key=lambda one: one.value - _CLEAR_GAIN * (one is found[0]))
+    others = sorted((one for one in found if one is not best), key=lambda one: one.value)
+    refit = functools.partial(_descend, task, loss, barriers=_BARRIERS[1:], effort=effort)
+    best, count = redraw_channels(task, loss, best, refit, budget - _STARTS, gain=_CLEAR_GAIN)
+    return [best, *others], count + _STARTS
+
+
+def _same(one: Descent, other: Descent, size: int) -> bool:
+    apart = np.abs(one.point - other.point)[:size].max()
+    return bool(abs(one.value - other.value) < _SAME_MINIMUM and apart < _SAME_PLACE)
 
 
 def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
@@ -77,9 +90,10 @@ def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
     """
     loss, budget = _clamped_loss(task)
     count = min(budget, _WIDER_STARTS)
+    starts = _starts(task, loss, point, count)
     with task.monitor.stage("wider search", count) as entry:
         held = _descend(task, loss, point, _BARRIERS[1:])
-        best = min(_from_starts(task, loss, point, count), key=lambda one: one.value)
+        best = min(_from_starts(task, loss, starts), key=lambda one: one.value)
         entry.update(residual=best.cost**0.5, steps=count)
     return best.point if best.value < held.value - _OTHER_MINIMUM else None
 
@@ -94,10 +108,13 @@ def _clamped_loss(task: Task, effort: float = 1.0) -> tuple[Loss, int]:
     return loss, min(_MOST_DESCENTS, max(_STARTS, budget))
 
 
+def _starts(task: Task, loss: Loss, first: np.ndarray, count: int) -> list[np.ndarray]:
+    return [first, *task.random.uniform(0.05, 0.95, (count - 1, len(loss.names)))]
+
+
 def _from_starts(
-    task: Task, loss: Loss, first: np.ndarray, count: int, effort: float = 1.0
+    task: Task, loss: Loss, starts: list[np.ndarray], effort: float = 1.0
 ) -> list[Descent]:
-    starts = [first, *task.random.uniform(0.05, 0.95, (count - 1, len(loss.names)))]
     return map_members(lambda start: _descend(task, loss, start, _BARRIERS, effort), starts)
 
 

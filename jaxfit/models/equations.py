@@ -60,15 +60,15 @@ class Equations:
         positions = [self.names.index(slot.parameter.same_as or slot.name) for slot in slots]
         indexed = with_parameters(model, [Parameter(index) for index in positions])
         self._tree: Neuron = in_effect(indexed, model.temperature)
-        self._key = (jax.tree.structure(self._tree), tuple(positions), current_unit)
+        self.structure = (jax.tree.structure(self._tree), tuple(positions), current_unit)
         self._lay_out_core(model)
         self._lay_out_gates()
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.structure)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Equations) and self._key == other._key
+        return isinstance(other, Equations) and self.structure == other.structure
 
     def _lay_out_core(self, model: Neuron) -> None:
         self.sites = tuple(one.name for one in model.compartments)

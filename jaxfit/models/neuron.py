@@ -90,10 +90,10 @@ class Neuron(eqx.Module):
     @_remembered
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter by name. One that follows another is not listed again."""
+        slots = (slot for slot in named_slots(self) if slot.parameter.same_as is None)
+        units = ((name, one, _unit_in(self.units, unit)) for name, one, unit, _ in slots)
         return {
-            slot.name: slot.parameter.replace(unit=_unit_in(self.units, slot.unit))
-            for slot in named_slots(self)
-            if slot.parameter.same_as is None
+            name: one if one.unit == unit else one.replace(unit=unit) for name, one, unit in units
         }
 
     @property

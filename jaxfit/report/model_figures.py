@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from jaxfit._compile import compiled
 from jaxfit.models.adjustment import in_effect
 from jaxfit.models.kinetics import Kinetics
 from jaxfit.models.neuron import Neuron
@@ -132,7 +133,7 @@ def _curves(model: Neuron) -> tuple[list[_Curve], list[_Curve]]:
     return by_voltage, by_calcium
 
 
-@jax.jit
+@compiled(brief=True)
 def _evaluate(gates: list[Kinetics], v: Array, calcium: Array) -> list[tuple[Array, Array | None]]:
     return [
         (

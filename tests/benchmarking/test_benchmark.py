@@ -190,6 +190,7 @@ def test_nested_and_overlapping_spans_count_once():
 
 def test_the_projects_own_suites_load():
     folder = Path(__file__).parents[2] / "benchmarks"
-    suites = [load_suite(path) for path in folder.glob("*.py") if path.stem != "support"]
+    helpers = ("support", "family_scores")
+    suites = [load_suite(path) for path in folder.glob("*.py") if path.stem not in helpers]
     assert len(suites) > 10
     assert all(suite.problems or suite.studies for suite in suites)

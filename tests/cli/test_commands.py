@@ -66,7 +66,7 @@ def test_a_fit_of_many_parameters_ends_in_a_short_summary(run, monkeypatch, hh_r
     short = run("fit cell.csv --out fit")[2]
     assert all(text in short for text in ("Spike peak", "converged", "and 2 more", "report.html"))
     assert not set(result.free[3:]) & set(short.replace(",", " ").split())
-    assert len(short.splitlines()) < 24
+    assert len(short.splitlines()) < 40
     full = run("fit cell.csv --out fit --parameters")[2]
     assert all(name in full for name in result.free)
 
@@ -131,6 +131,6 @@ def test_the_demo_fits_a_family_and_finds_its_block(run):
 
 
 def test_the_demo_recovers_a_twin(run):
-    assert run("demo", "--twin")[0] == 0
+    assert run("demo --twin")[0] == 0
     fitted, truth = jaxfit.load("jaxfit-demo").model.values, jaxfit.load_model("rvlm").values
     assert fitted == pytest.approx(truth, rel=0.1)

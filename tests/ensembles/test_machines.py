@@ -15,7 +15,7 @@ import jaxfit
 from jaxfit._batching import map_members, vectorized
 from jaxfit.ensembles import workers
 from jaxfit.ensembles.collection import load_ensemble
-from jaxfit.ensembles.member_errors import sample_steps, variances
+from jaxfit.ensembles.member_errors import variances
 from jaxfit.ensembles.plan import members_that_fit
 from jaxfit.ensembles.refit import Refitter
 from jaxfit.ensembles.run import ensemble
@@ -99,7 +99,7 @@ def test_a_batch_lowers_for_cuda_with_no_host_callback(draws, monkeypatch):
     optimizer, device = jaxfit.gauss_newton(), tuple(jax.local_devices()[:1])
     calls = [
         (whole_step, (optimizer.update,), loss.arrays, walk_from(optimizer, loss.start(), 0, 1e-4)),
-        (variances, (), loss.arrays, loss.start(), sample_steps(loss)),
+        (variances, (), loss.arrays, loss.start(), np.float64(1), np.ones((1, 100))),
     ]
     for function, static, *trees in calls:
         stacks = jax.tree.map(lambda one: np.stack([one] * 64), trees)

@@ -7,8 +7,8 @@ import jaxfit
 from jaxfit import Channel, Formula, Gate, InputError, Markov, Parameter
 from jaxfit.fitting.monitor import Monitor
 from jaxfit.fitting.task import Task
-from jaxfit.methods.auto.predictive import fine_meshes, stage_loss
 from jaxfit.methods.auto.settings import SETTINGS
+from jaxfit.methods.auto.stages import fine_meshes, stage_loss
 from jaxfit.models.toml_file import model_text, parse_model
 from jaxfit.simulation.predict import predict
 

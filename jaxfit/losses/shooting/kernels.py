@@ -137,7 +137,7 @@ def segment_cost(
     return jax.lax.scan(add_chunk, start, steps)[1].sum()
 
 
-@jax.jit
+@compiled()
 def assemble(
     space: Space,
     targets: Array,

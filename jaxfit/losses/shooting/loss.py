@@ -18,7 +18,7 @@ from jaxfit.losses.shooting.arrays import LossArrays, long_pages
 from jaxfit.losses.shooting.pages import PREAMBLE, Page, Steps, paginate, unpaginate
 from jaxfit.losses.shooting.sensitivity import columns
 from jaxfit.losses.shooting.trajectory import Path, Setting
-from jaxfit.models.equations import Equations
+from jaxfit.models.equations import Equations, State
 from jaxfit.models.neuron import Neuron
 from jaxfit.optimize.objective import Linearization, Point
 from jaxfit.optimize.space import Space, decode
@@ -95,19 +95,23 @@ class Loss(ModelLoss):
 
         return parallel_map(follow, range(len(self.segments)))
 
-    def initial_gates(self, point: Point) -> np.ndarray:
-        """Shaped (segments, distinct gates)."""
+    def initial_states(self, point: Point) -> list[State]:
         values, locals_ = decode(self.space, point)
-        rows = []
+        states = []
         for local, opening, pages in zip(locals_, self._openings, self._pages, strict=True):
             first = pages[0]._replace(count=jax.device_put(np.int64(1)))
             _, path = kernels.trace(
                 *self._system, values, local, self.setting, opening.carry, first
             )
-            rows.append(
-                np.asarray(path.gates)[0, PREAMBLE - 1, list(self.equations.distinct_gates)]
-            )
-        return np.array(rows)
+            states.append(
+                State(*(np.array(np.asarray(part)[0, PREAMBLE - 1]) for part in path[:2]))
+            )  # type: ignore[arg-type]
+        return states
+
+    def initial_gates(self, point: Point) -> np.ndarray:
+        """Shaped (segments, distinct gates)."""
+        gates = np.array([state.gates for state in self.initial_states(point)])
+        return gates[:, list(self.equations.distinct_gates)]
 
     def with_setting(self, **changes: float) -> "Loss":
         """The same data and pulls, with other numbers in the `setting`."""

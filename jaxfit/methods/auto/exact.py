@@ -21,6 +21,8 @@ _BLOCKS_MS = (1.5, 6.0, 25.0)
 _SHORT_BLOCK_MS = 0.1
 # In mV: as exact as the integrator and the digits in a file allow.
 _EXACT = 2e-5
+# In mV: a residual that the ladder's coarse mesh may leave by itself.
+_MESH_ERROR = 0.03
 # Residuals that stay correlated over this many samples are not just noise.
 _STRUCTURED = 2.0
 # Steps times parameters, summed over redraws.
@@ -34,9 +36,9 @@ _IN_BLOCKS = (
 def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate | None:
     """The least-squares fit of whole sweeps, or None if the model is too far from the cell."""
     for rung, (block, blocked) in enumerate(_ladder(task)):
-        best = task.monitor.descend(
-            f"free runs of {block:g} ms", blocked, point, 4e-3, SLIGHT, steps=20, tolerance=2e-3
-        )
+        name = f"free runs of {block:g} ms"
+        floor = SLIGHT if task.problem.equations.has_instantaneous else _MESH_ERROR
+        best = task.monitor.descend(name, blocked, point, 4e-3, floor, steps=20, tolerance=2e-3)
         point, blocked_cost = best.point, best.cost
         # A reset to a noisy sample near threshold magnifies the noise.
         if best.cost > (MODEL_ERROR + 2.5 * task.noise) ** 2:

@@ -15,9 +15,14 @@ from jaxfit.models.library.soma import is_general
 
 def auto(task: Task, *, search: bool = True) -> Estimate:
     """Clamped search, then least squares if the model can follow the data, else a robust fit."""
-    starts = clamped_minima(task, _search_effort(task)) if search else [task.start]
     # The general model can follow a quiet cell closely, and is no more its true model for that.
-    estimate = None if is_general(task.model) else exact_fit(task, starts[0])
+    may_be_exact = not is_general(task.model)
+    starts = clamped_minima(task, _search_effort(task), may_be_exact) if search else [task.start]
+    estimate = exact_fit(task, starts[0]) if may_be_exact else None
+    if estimate is None and search and len(starts) == 1 and not task.informed:
+        # The search was too hasty.
+        starts = clamped_minima(task)
+        estimate = exact_fit(task, starts[0])
     if estimate is None:
         estimate, details = predictive_fit(task, starts), {"route": "predictive"}
     else:
