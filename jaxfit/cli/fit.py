@@ -1,7 +1,5 @@
 """`jaxfit fit`"""
 
-import importlib
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -78,9 +76,8 @@ def fit_into(
     from jaxfit.fitting.fit import FitInterrupted
     from jaxfit.fitting.fit import fit as run
     from jaxfit.fitting.registry import checked_options, find_method
+    from jaxfit.report.write import write_report
 
-    # Matplotlib is slow to import, and the fit often leaves a core idle.
-    threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     method = find_method(keywords.get("method", "auto"), recordings[0].clamp)
     if "checkpoint" in checked_options(method, {}):
         keywords = {"checkpoint": out / _CHECKPOINT} | keywords
@@ -90,8 +87,6 @@ def fit_into(
     except FitInterrupted as interruption:
         result = interruption.result
     result.save(out, overwrite=True)
-    from jaxfit.report.write import write_report
-
     write_report(result, out)
     return result
 

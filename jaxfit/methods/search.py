@@ -80,7 +80,7 @@ def _search(
 
 def _same(one: Descent, other: Descent, size: int) -> bool:
     apart = np.abs(one.point - other.point)[:size].max()
-    return bool(abs(one.value - other.value) < _SAME_MINIMUM and apart < _SAME_PLACE)
+    return bool(abs(one.value - other.value) < _OTHER_MINIMUM and apart < _SAME_PLACE)
 
 
 def wider_search(task: Task, point: np.ndarray) -> np.ndarray | None:
