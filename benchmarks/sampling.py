@@ -1,9 +1,10 @@
-"""NUTS and SMC on spiking models: diagnostics, and how often the intervals cover the truth."""
+"""The samplers on spiking models: diagnostics, and how often the intervals cover the truth."""
 
 import dataclasses
+import time
 
 import numpy as np
-from support import DATA, table
+from support import DATA, rvlm_twin, table
 
 import jaxfit
 
@@ -48,9 +49,24 @@ def hh_smc():
 
 
 def rvlm():
-    """A short run, since one that passed its diagnostics would take hours."""
-    recording = jaxfit.read(DATA / "twin" / "rvlm_noisy.csv")
-    return show(recording, "rvlm", method="nuts", chains=2, warmup=30, draws=30)
+    """All 40 parameters, beside the scatter of least-squares fits to 1,000 draws of such noise."""
+    recording, began = jaxfit.read(DATA / "twin" / "rvlm_noisy.csv"), time.perf_counter()
+    result = jaxfit.fit(recording, "rvlm", method="valley")
+    seconds, truth = time.perf_counter() - began, jaxfit.load_model("rvlm").values
+    draws = jaxfit.ensemble(rvlm_twin(), "rvlm", noise=0.25, draws=1000)
+    samples = np.array([result.arrays[f"samples/{name}"].ravel() for name in draws.names])
+    ratios = samples.std(axis=1) / draws.sd
+    off = (samples.mean(axis=1) - [truth[name] for name in draws.names]) / samples.std(axis=1)
+    yield {
+        "Status": result.status,
+        "Seconds": seconds,
+        "Draws": samples.shape[1],
+        **{key: result.details[key] for key in ("r_hat", "ess", "acceptance", "share_lost")},
+        "Median ratio": np.median(ratios),
+        "Within 25%": int(np.sum(np.abs(ratios - 1) < 0.25)),
+    }
+    headings = "Parameter", "SD over that of the noise draws", "Mean less the truth, in SD"
+    yield from table(headings, zip(draws.names, ratios, off, strict=True))
 
 
 def coverage():

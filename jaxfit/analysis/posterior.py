@@ -18,7 +18,7 @@ def arrays_under(result: Result, folder: str) -> dict[str, np.ndarray]:
 
 
 def to_arviz(result: Result) -> Any:
-    """The samples of `nuts`, `smc` or `smoother`, and the sampler's statistics, for ArviZ.
+    """The samples of `nuts`, `smc`, `valley` or `smoother`, with their statistics, for ArviZ.
 
     A sampled parameter's `value` and `stderr` are the mean and standard deviation of its samples.
     The rest is in `result.arrays`:

@@ -19,6 +19,7 @@ METHODS = {
         "annealing": "methods.published.annealing:annealing",
         "nuts": "methods.bayes.nuts:nuts",
         "smc": "methods.bayes.smc:smc",
+        "valley": "methods.bayes.valley:valley",
         "kalman": "methods.bayes.kalman:kalman",
         "smoother": "methods.bayes.smoother:smoother",
     },

@@ -29,7 +29,7 @@ from jaxfit.results.feature_text import MEASURE_NAMES, miss_in_words
 from jaxfit.results.result import Result
 
 Scores = Mapping[str, Any]
-SAMPLERS = ("nuts", "smc", "smoother")
+SAMPLERS = ("nuts", "smc", "valley", "smoother")
 # Γ, over the cell's own where it is known, and the error between spikes over the data's spread.
 _GOOD_TIMING, _FAIR_TIMING = 0.7, 0.35
 _GOOD_VOLTAGE, _FAIR_VOLTAGE = 0.4, 0.7

@@ -89,6 +89,13 @@ def potential(model: NumPyroModel, position: Position) -> Array:
     return -log_prior(model, position) - log_likelihood(model, position)
 
 
+def mean_and_potential(model: NumPyroModel, position: Position) -> tuple[Array, Array]:
+    """The mean of every observation, and `potential`, from one run of the model."""
+    site = _observation(model, position)
+    value = -log_prior(model, position) - site["fn"].log_prob(site["value"]).sum()
+    return site["fn"].base_dist.loc.ravel(), value
+
+
 @compiled()
 def slopes(model: NumPyroModel, position: Position) -> Slopes:
     def moments(position: Position) -> tuple[tuple[Array, ...], tuple[Array, ...]]:

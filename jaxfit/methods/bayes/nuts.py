@@ -87,5 +87,6 @@ def _estimate(task: Task, sampler: Sampler, values: np.ndarray, rows: np.ndarray
     remedy = "Raise the option " + ("target_accept" if divergences else "draws")
     remedy += " and max_depth" * (details["share_at_max_depth"] > 0.2)
     remedy += ", or fix or give priors to the parameters that the data leave loose."
+    remedy += " For many parameters of a spiking model, try the method valley."
     arrays = {f"sample_stats/{name}": array for name, array in stats.items()}
     return summarize(task, sampler.model, values, faults, remedy, details, arrays)

@@ -60,6 +60,14 @@ def test_smc_matches_the_grid_and_its_evidence(case, exact, origin):
     assert result.details["log_evidence"] == pytest.approx(exact[1], abs=tolerance)
 
 
+@pytest.mark.parametrize("wide", [0.2, 0.01])
+def test_valley_matches_the_grid_whichever_axes_it_takes_as_wide(case, exact, monkeypatch, wide):
+    monkeypatch.setattr("jaxfit.methods.bayes.valley_map._WIDE", wide)
+    result = fit(*case, method="valley", draws=4000)
+    assert result.converged
+    assert_matches(result, exact[0])
+
+
 def test_a_saved_result_reaches_arviz_and_the_report(by_nuts, tmp_path):
     result = jaxfit.load(by_nuts.save(tmp_path))
     data = jaxfit.to_arviz(result)
