@@ -56,15 +56,15 @@ class Settings:
         "firing and levels",
         Locking(gain=0.03, threshold_gain=0.04, spike_gain=0.1, push=1.0),
         Emphasis(
-            level=(4.0, 1.0),
-            near_threshold=(2.0, 1.0),
+            level=(3.0, 2.0),
+            near_threshold=(1.0, 2.0),
             spike=(1.0, 6.0),
             onset=(1.0, 3.0),
-            timing=(1.0, 0.4),
+            timing=(2.0, 0.4),
             rate=(0.0, 0.15),
-            restraint=(1.0, 0.7),
+            restraint=(0.3, 0.7),
         ),
-        barrier=0.35,
+        barrier=0.1,
         steps=25,
     )
     # In mV: the shifts of its threshold at which the free run's spikes are then counted.

@@ -78,7 +78,7 @@ def _first_state(size: int, wide: int) -> Arrays:
 
 def _advance(state: Arrays, find: Any, seed: int) -> Arrays:
     """One more round of draws, which either shapes the proposal or is kept."""
-    random, wide = np.random.default_rng([seed, state["rounds"]]), len(state["mean"])
+    random, wide = np.random.default_rng([seed, int(state["rounds"])]), len(state["mean"])
     wanted = random.standard_t(_NARROW_FREEDOM, (_ROUND, state["positions"].shape[1]))
     if wide:
         student = stats.multivariate_t(state["mean"], state["shape"], _WIDE_FREEDOM)
