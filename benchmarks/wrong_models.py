@@ -1,5 +1,7 @@
 """Section III B of Wells et al. (2023): 41 windows of the RVLM twin, fitted by wrong models."""
 
+import dataclasses
+
 import numpy as np
 from support import rvlm_twin, table
 
@@ -104,4 +106,30 @@ def windows():
     yield {f"True {name} charge": one.value for name, one in truth.items()}
 
 
-STUDIES = {"windows": windows}
+def deeper_steps():
+    """HCN's charge as the twin's hyperpolarizing steps are made stronger, over five windows."""
+    given, models = rvlm_twin(0, 280), variants()
+    for factor in (1, 2, 4, 8):
+        (sweep,) = given.sweeps
+        current = np.where(sweep.current < 0, factor, 1) * sweep.current
+        stimulus = dataclasses.replace(given, sweeps=[dataclasses.replace(sweep, current=current)])
+        run = jaxfit.simulate(models["RVLM"], stimulus, solver="tsit5", tolerance=1e-9)
+        twin = run.to_recording()
+        true = true_charges(twin)["hcn"].value
+        row = {
+            "Factor": factor,
+            "Lowest voltage (mV)": float(run.voltage.min()),
+            "HCN open, mean (%)": 100 * float(run.gates["hcn.z"].mean()),
+            "True charge": true,
+        }
+        for name in ("ErrM1", "ErrM2"):
+            study = ensemble(twin, models[name], windows=(200, 20), method="rpda")
+            found = judged(charges(study))["hcn"]
+            row[f"{name} (%)"] = (
+                f"{100 * (found.value / true - 1):+.0f} ± {100 * found.error / true:.0f}"
+            )
+            row[f"{name} hcn.g"] = study.mean[study.names.index("hcn.g")]
+        yield row
+
+
+STUDIES = {"windows": windows, "deeper_steps": deeper_steps}
