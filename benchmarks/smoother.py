@@ -7,7 +7,7 @@ import numpy as np
 from support import table
 
 import jaxfit
-from jaxfit.recordings import stimuli
+from jaxfit.recordings import find_spikes, stimuli
 
 NOISES = ("voltage_noise", "observation_noise")
 
@@ -91,11 +91,41 @@ def adaptation():
     yield from table(headings, rows)
 
 
-def hh_all(seed=0):
+def hh_all(seed):
     """Table 1: 21 parameters and both noise levels, within the paper's broad bounds."""
-    recording, bounds = hh_data(2000, seed)[1], {"*.g": (0, 150), "*.tau_max": (0.01, 20)}
-    options = {"method": "smoother", "observation_noise": (0.01, 10), "particles": 2800}
-    return parameters(jaxfit.fit(recording, "hh", bounds=bounds, **options))
+    yield all_unknowns(seed)
+
+
+def hh_as_published():
+    """The same from the paper's start, with its uniform priors and either range of the scale."""
+    options = {"origin": "prior", "voltage_noise": (0, 10), "bounds": {"*.g": (0, 150)}}
+    yield from (
+        {"Scale from": low} | all_unknowns(0, scale=(low, 10), **options) for low in (0.15, 0)
+    )
+
+
+def all_unknowns(seed, **options):
+    truth, recording = jaxfit.load_model("hh"), hh_data(2000, seed)[1]
+    options |= {"observation_noise": (0.01, 10), "particles": 2800, "seed": seed}
+    result = jaxfit.fit(recording, "hh", method="smoother", **options)
+
+    def spikes(model):
+        run = jaxfit.simulate_noisy(model, steps(2000, 100 + seed), voltage_noise=1.0, seed=seed)
+        return len(find_spikes(np.asarray(run.voltage), 0.1))
+
+    found = result.parameters
+    return {
+        "Status": result.status,
+        **result.details["noise"],
+        **{
+            key: f"{found[key].value:.3g} ± {found[key].stderr:.2g}" for key in found if ".g" in key
+        },
+        "Within 2 SD, of 21": sum(
+            abs(found[key].value - truth.values[key]) < 2 * found[key].stderr for key in result.free
+        ),
+        "Spikes on a new stimulus": spikes(result.model),
+        "True": spikes(truth),
+    }
 
 
 def hh_kalman(seed=0):
@@ -141,12 +171,16 @@ def b4(seed=0):
         "ka.h.tau_max": (35, 60),
     }
     options = {"voltage_noise": 0.3, "observation_noise": 1.0, "particles": 1000, "step": 0.05}
-    result = jaxfit.fit(b4_data(seed), "b4", method="smoother", bounds=bounds, **options)
+    result = jaxfit.fit(
+        b4_data(seed), "b4", method="smoother", origin="prior", bounds=bounds, **options
+    )
     return parameters(result)
 
 
 STUDIES = {
-    **{one.__name__: one for one in (states, conductances, adaptation, hh_all, motoneuron, b4)},
+    **{one.__name__: one for one in (states, conductances, adaptation, motoneuron, b4)},
+    "hh_as_published": hh_as_published,
+    **{f"hh_all_{seed}": functools.partial(hh_all, seed) for seed in range(5)},
     "one_second": lambda: parameters(two_conductances(0)),
     **{f"hh_kalman_{seed}": functools.partial(hh_kalman, seed) for seed in range(2)},
 }

@@ -38,8 +38,13 @@ def kalman(
     step: float = 0.025,
 ) -> Estimate:
     """Fit the parameters and both noise levels. Options: docs/reference/methods.md."""
+    levels = noise_levels(task.problem.equations, voltage_noise, observation_noise)
+    loss, best = likelihood_peak(task, levels, step)
+    return _estimate(task, loss, levels, best)
+
+
+def likelihood_peak(task: Task, levels: Levels, step: float) -> tuple[InnovationLoss, Descent]:
     problem = task.problem
-    levels = noise_levels(problem.equations, voltage_noise, observation_noise)
     space, names = with_noise(problem, levels)
     system = (problem.model, problem.equations, problem.signals, space, names)
     whole = InnovationLoss(*system, *mesh(problem.traces, step))
@@ -54,7 +59,7 @@ def kalman(
     point = start if task.informed else _search(task, on_excerpts(_SEARCH_MS), start)
     if sum(trace.duration for trace in problem.traces) > 2 * _REFINE_MS:
         point = _climb(task, "likelihood of excerpts", on_excerpts(_REFINE_MS), point).point
-    return _estimate(task, whole, levels, _climb(task, "likelihood", whole, point))
+    return whole, _climb(task, "likelihood", whole, point)
 
 
 def _search(task: Task, loss: Any, start: np.ndarray) -> np.ndarray:

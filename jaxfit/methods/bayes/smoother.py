@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxfit._files import PathLike
-from jaxfit.errors import InputError
+from jaxfit.analysis.uncertainty import bounded_inverse, deviations
+from jaxfit.errors import InputError, unknown_name
 from jaxfit.fitting.task import Estimate, Task
 from jaxfit.methods.bayes.checkpoint import Arrays, checkpointed
+from jaxfit.methods.bayes.kalman import likelihood_peak
 from jaxfit.methods.bayes.moments import neuron_at
 from jaxfit.methods.bayes.noisy_state import mesh, noise_levels, with_noise
 from jaxfit.methods.bayes.options import check_range, number_or_pair
@@ -18,6 +20,14 @@ from jaxfit.methods.bayes.smoothed import smoothed_estimate
 from jaxfit.methods.bayes.sweeping import SmootherSetup, run_particles
 
 _PER_DIMENSION = 100
+_ORIGINS, _SCALES = ("auto", "prior", "optimum"), (0.15, 10.0)
+# Particles find the peak of at most this many parameters by themselves. With more, the cloud stays
+# so wide that its own moves pass for the voltage noise, and its mean is a poor model.
+_MANY = 10
+# In mV: the observation noise up to which the Kalman filter can find the peak for them.
+_KALMAN_NOISE = 5.0
+# They then start this many times as wide as the peak, which the same data are about to narrow.
+_WIDENED = 3.0
 # The lineage is held in 16 bits.
 MAX_PARTICLES = 65_000
 # Numbers held in the ring of past states, and numbers recorded over the whole run.
@@ -34,8 +44,9 @@ def smoother(
     mean_rate: float = 0.01,
     covariance_rate: float = 0.01,
     scale_rate: float = 0.01,
-    scale: float | Sequence[float] = (0.15, 10.0),
+    scale: float | Sequence[float] | None = None,
     resample_below: float = 0.5,
+    origin: str = "auto",
     step: float = 0.025,
     checkpoint: PathLike | None = None,
 ) -> Estimate:
@@ -45,7 +56,9 @@ def smoother(
         check_range(name, rate, 0, 1)
     check_range("particles", particles or 10, 10, MAX_PARTICLES)
     check_range("lag", lag, 0, 10_000)
-    scales = number_or_pair("scale", scale, 0, 100)
+    if origin not in _ORIGINS:
+        raise unknown_name("origin", origin, _ORIGINS)
+    scales = number_or_pair("scale", _SCALES if scale is None else scale, 0, 100)
     problem, seed = task.problem, int(task.random.integers(2**31))
     equations = problem.equations
     levels = noise_levels(equations, voltage_noise, observation_noise)
@@ -68,10 +81,21 @@ def smoother(
     length = 1 + max(len(one.dt) for one in segments)
     _check_size(setup, states, length)
     settings = (levels, setup.tuning, setup.particles, setup.lag, setup.substeps, seed)
+    settings += (origin,) * (origin != "auto")  # type: ignore[assignment]
     with checkpointed(checkpoint, task, "smoother", *settings) as saved:
+        at_peak = "at_peak" in saved.state if saved.state else _starts_at_peak(task, origin)
+        if at_peak and scale is None:
+            steady = math.sqrt(1 - (1 - mean_rate) ** 2)
+            setup = setup._replace(
+                tuning=setup.tuning._replace(lowest_scale=steady, highest_scale=steady)
+            )
+        if at_peak and not saved.state:
+            loss, best = likelihood_peak(task, levels, step)
+            covariance = bounded_inverse(loss.totals(best.point).information)
+            setup = setup._replace(start=best.point, spread=_WIDENED * deviations(covariance))
 
         def on_block(done: int, state: Arrays) -> None:
-            saved.keep(state)
+            saved.keep(state | ({"at_peak": np.array(True)} if at_peak else {}))
             means: dict[str, Any] = dict(
                 zip(names, state["record/unknowns"][done - 1, 0, :-1], strict=True)
             )
@@ -82,6 +106,11 @@ def smoother(
             outcome = run_particles(setup, segments, saved.state, on_block)
             entry.update(steps=length)
         return smoothed_estimate(task, setup, segments, names, levels, outcome)
+
+
+def _starts_at_peak(task: Task, origin: str) -> bool:
+    many = len(task.start) > _MANY and task.noise < _KALMAN_NOISE
+    return origin == "optimum" or (origin == "auto" and many and not task.informed)
 
 
 def _check_size(setup: SmootherSetup, states: int, length: int) -> None:

@@ -33,6 +33,8 @@ class SmootherSetup(NamedTuple):
     # Where the unknowns start, in the unit box; NaN for anywhere.
     start: np.ndarray
     seed: int
+    # Rows whose outer products add up to their covariance there; None for 1% of each range.
+    spread: np.ndarray | None = None
 
 
 class Outcome(NamedTuple):
@@ -92,8 +94,9 @@ def _side_by_side(segments: Sequence[Segment], length: int) -> Observations:
 
 def _first_state(setup: SmootherSetup, segments: Sequence[Segment], length: int) -> Arrays:
     random, count = np.random.default_rng([setup.seed, 0]), setup.particles
-    near = setup.start[:, None] + 0.01 * random.standard_normal((len(setup.start), count))
-    point = np.where(np.isnan(near), random.random(near.shape), 1 - np.abs(1 - np.abs(near)))
+    kicks = random.standard_normal((len(setup.start), count))
+    near = setup.start[:, None] + (0.01 * kicks if setup.spread is None else setup.spread.T @ kicks)
+    point = np.where(np.isnan(near), random.random(near.shape), 1 - np.abs(1 - near % 2))
     first = np.stack([one.first_target for one in segments], axis=-1)[..., None]
     cloud = particles.first_cloud(
         setup.equations,
