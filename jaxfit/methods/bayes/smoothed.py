@@ -31,6 +31,8 @@ def smoothed_estimate(
     samples = dict(zip(names, outcome.samples.T[:, None], strict=True))
     model = neuron_at(task, samples)
     noise = {name: float(np.mean(samples.get(name, low))) for name, (low, _) in levels.items()}
+    if setup.spread is not None:
+        samples = dict(zip(names, _widened(setup, outcome.samples).T[:, None], strict=True))
     variables = (*equations.core_names, *dict.fromkeys(equations.gate_names))
     # For each sweep: (mean and deviation, variables, samples).
     states = [
@@ -74,6 +76,19 @@ def smoothed_estimate(
         arrays=arrays,
         judge_free_run=False,
     )
+
+
+def _widened(setup: SmootherSetup, samples: np.ndarray) -> np.ndarray:
+    """Particles thin out among many unknowns, so their own spread is far too small.
+
+    Theirs is added to the peak's, and to their distance from the peak.
+    """
+    space, random = setup.space, np.random.default_rng([setup.seed, 2])
+    points = (np.where(space.log, np.log(np.abs(samples)), samples) - space.low) / space.span
+    rows = np.vstack([setup.spread, points.mean(axis=0) - setup.start])  # type: ignore[list-item]
+    points += random.standard_normal((len(points), len(rows))) @ rows
+    scaled = space.low + space.span * (1 - np.abs(1 - points % 2))
+    return np.where(space.log, np.exp(np.where(space.log, scaled, 0.0)), scaled)
 
 
 def _later(path: Any) -> Any:

@@ -26,8 +26,6 @@ _ORIGINS, _SCALES = ("auto", "prior", "optimum"), (0.15, 10.0)
 _MANY = 10
 # In mV: the observation noise up to which the Kalman filter can find the peak for them.
 _KALMAN_NOISE = 5.0
-# They then start this many times as wide as the peak, which the same data are about to narrow.
-_WIDENED = 3.0
 # The lineage is held in 16 bits.
 MAX_PARTICLES = 65_000
 # Numbers held in the ring of past states, and numbers recorded over the whole run.
@@ -83,19 +81,21 @@ def smoother(
     settings = (levels, setup.tuning, setup.particles, setup.lag, setup.substeps, seed)
     settings += (origin,) * (origin != "auto")  # type: ignore[assignment]
     with checkpointed(checkpoint, task, "smoother", *settings) as saved:
-        at_peak = "at_peak" in saved.state if saved.state else _starts_at_peak(task, origin)
-        if at_peak and scale is None:
-            steady = math.sqrt(1 - (1 - mean_rate) ** 2)
-            setup = setup._replace(
-                tuning=setup.tuning._replace(lowest_scale=steady, highest_scale=steady)
-            )
-        if at_peak and not saved.state:
+        peak = {name: saved.state[name] for name in ("peak", "peak_spread") if name in saved.state}
+        if not saved.state and _starts_at_peak(task, origin):
             loss, best = likelihood_peak(task, levels, step)
-            covariance = bounded_inverse(loss.totals(best.point).information)
-            setup = setup._replace(start=best.point, spread=_WIDENED * deviations(covariance))
+            spread = deviations(bounded_inverse(loss.totals(best.point).information))
+            peak = {"peak": best.point, "peak_spread": spread}
+        if peak:
+            setup = setup._replace(start=peak["peak"], spread=peak["peak_spread"])
+        if peak and scale is None:
+            # At this scale the moves widen the cloud just as much as the pull narrows it.
+            steady = math.sqrt(1 - (1 - mean_rate) ** 2)
+            tuning = setup.tuning._replace(lowest_scale=steady, highest_scale=steady)
+            setup = setup._replace(tuning=tuning)
 
         def on_block(done: int, state: Arrays) -> None:
-            saved.keep(state | ({"at_peak": np.array(True)} if at_peak else {}))
+            saved.keep(state | peak)
             means: dict[str, Any] = dict(
                 zip(names, state["record/unknowns"][done - 1, 0, :-1], strict=True)
             )

@@ -33,7 +33,7 @@ class SmootherSetup(NamedTuple):
     # Where the unknowns start, in the unit box; NaN for anywhere.
     start: np.ndarray
     seed: int
-    # Rows whose outer products add up to their covariance there; None for 1% of each range.
+    # If that is the likelihood's peak: rows whose outer products add up to its covariance.
     spread: np.ndarray | None = None
 
 

@@ -86,6 +86,16 @@ def test_a_resumed_run_equals_an_unbroken_one(spiking, interrupt, tmp_path):
         np.testing.assert_array_equal(resumed.arrays[name], array)
 
 
+def test_a_start_at_the_peak_has_errors_no_smaller_than_the_likelihoods(passive):
+    data, model = passive.recording(1.0, 0.5), passive.membrane()
+    peak = jaxfit.fit(data, model, method="kalman")
+    result = jaxfit.fit(data, model, method="smoother", origin="optimum", particles=500)
+    for name in peak.free:
+        found, expected = result.parameters[name], peak.parameters[name]
+        assert found.value == pytest.approx(expected.value, abs=expected.stderr)
+        assert 0.9 < found.stderr / expected.stderr < 2
+
+
 def test_a_file_that_is_no_checkpoint_is_left_alone(passive, tmp_path):
     (path := tmp_path / "notes.npz").write_text("mine")
     with pytest.raises(jaxfit.InputError, match="not a checkpoint"):
@@ -97,6 +107,7 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(passive, tmp_path):
     ("option", "cause"),
     [
         ({"lag": -1}, "lag"),
+        ({"origin": "peak"}, "origin"),
         ({"particles": 10**6}, "particles"),
         ({"scale": [2, 1]}, "low, high"),
         ({"observation_noise": 0}, "observation_noise"),
