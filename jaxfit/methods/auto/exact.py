@@ -11,7 +11,15 @@ from jaxfit.fitting.task import Estimate, Task, estimate_at
 from jaxfit.losses.grids.sampling import adaptive, every_sample
 from jaxfit.losses.problem import LONGEST_STEP
 from jaxfit.losses.shooting.loss import Loss
-from jaxfit.methods.auto.release import MODEL_ERROR, affordable, in_blocks, release, whole_in_blocks
+from jaxfit.methods.auto.guarded import held_share
+from jaxfit.methods.auto.release import (
+    MODEL_ERROR,
+    affordable,
+    in_blocks,
+    is_long,
+    release,
+    whole_in_blocks,
+)
 from jaxfit.methods.excerpts import informative_excerpts
 from jaxfit.methods.free_run import FINAL_BARRIER, SLIGHT, least_squares_estimate
 from jaxfit.methods.search import EXCERPT_MS, redraw_channels, wider_search
@@ -27,10 +35,7 @@ _MESH_ERROR = 0.03
 _STRUCTURED = 2.0
 # Steps times parameters, summed over redraws.
 _WORK = 8e6
-_IN_BLOCKS = (
-    "A few spikes differ in the free run, so this fit resets the voltage to the data now and then. "
-    "Its standard errors may be too small; a --window of a few seconds may fit exactly."
-)
+_HELD = "A few spikes differ in the free run, so this fit leaves out the {:.1%} of the data around them."
 
 
 def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate | None:
@@ -54,13 +59,15 @@ def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate 
     if (released := release(task, best)) is None:
         return None
     loss, best = released
-    if np.any(loss.pulls[0]):
-        return dataclasses.replace(estimate_at(loss, best.point, True), warnings=(_IN_BLOCKS,))
+    if share := held_share(loss):
+        warnings = (_HELD.format(share),)
+        return dataclasses.replace(estimate_at(loss, best.point, True), warnings=warnings)
     if min(best.cost, blocked_cost) > _EXACT**2:
-        # The coarse mesh will do where noise hides its error.
+        # The coarse mesh will do where noise hides its error. In a long run it hides no channel.
         if information(loss, best.point).correlation_samples > _STRUCTURED:
-            blocked = whole_in_blocks(task, _BLOCKS_MS[1])
-        loss, best = _search_again(task, blocked, loss, best)
+            loss, best = _search_again(task, whole_in_blocks(task, _BLOCKS_MS[1]), loss, best)
+        elif not is_long(task):
+            loss, best = _search_again(task, blocked, loss, best)
     if not best.converged:
         # A channel that the protocol hardly opens leaves a long valley, slow but sure to follow.
         limits = affordable(task, 400), 2e-5

@@ -99,6 +99,8 @@ class Settings:
     # sweep to sweep. The model is of the adapted cell, so this share of such a sweep is left out.
     long_sweep: float = 20_000.0
     adapting_share: float = 1 / 3
+    # Such a cell goes on tiring, so its model is set to fire this share of the fitted spikes.
+    tired_share: float = 0.95
     # In mV. A sweep that starts closer than this to the model's rest is taken to start at rest.
     near_rest: float = 8.0
 

@@ -38,11 +38,12 @@ def with_matched_threshold(loss: LockedLoss, point: np.ndarray) -> np.ndarray:
         values = decode(loss.space, moved(shift))[0]
         return _spike_count(loss.problem.equations, values, loss.meshes, loss.shape.threshold)
 
-    shifts = SETTINGS.threshold_shifts
+    tires = any(trace.duration >= SETTINGS.long_sweep for trace in loss.problem.traces)
+    shifts, wanted = SETTINGS.threshold_shifts, recorded * (SETTINGS.tired_share if tires else 1)
     slope, intercept = np.polyfit(shifts, parallel_map(count, shifts), 1)
     if not slope < 0:
         return point
-    return moved(float(np.clip((recorded - intercept) / slope, min(shifts), max(shifts))))
+    return moved(float(np.clip((wanted - intercept) / slope, min(shifts), max(shifts))))
 
 
 def _raising(loss: LockedLoss, point: np.ndarray) -> np.ndarray:
