@@ -15,6 +15,8 @@ from jaxfit.optimize.loop import Descent
 
 # Progress is slow when this many steps leave over this share of the cost.
 _IDLE_STEPS, _IDLE_SHARE = 4, 0.7
+# In mV: no larger residual ends a descent that still gains quickly.
+_SPOTLESS = 1e-5
 
 
 class Progress(NamedTuple):
@@ -74,13 +76,14 @@ class Monitor:
         """`settle` as a stage of its own.
 
         Below an RMS residual of `negligible`, it has converged as soon as its progress is slow,
-        or the residual is a tenth of that.
+        or it is far below that.
         """
         costs: list[float] = []
 
         def idling() -> bool:
             slow = len(costs) > _IDLE_STEPS and costs[-1] > _IDLE_SHARE * costs[-1 - _IDLE_STEPS]
-            return bool(costs) and costs[-1] < (negligible if slow else negligible / 10) ** 2
+            enough = negligible if slow else min(negligible / 10, _SPOTLESS)
+            return bool(costs) and costs[-1] < enough**2
 
         def on_step(best: Descent) -> bool:
             costs.append(best.cost)
