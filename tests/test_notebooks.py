@@ -6,7 +6,10 @@ import nbformat
 import pytest
 from jupyter_client import AsyncKernelManager
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = [
+    pytest.param(path, marks=[pytest.mark.slow] if path.name[0] in "346" else [])
+    for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+]
 
 
 def pictures(notebook):

@@ -119,6 +119,7 @@ def test_ctrl_c_saves_the_best_fit_so_far(run):
     assert result.model.values["k.reversal"] == pytest.approx(-77, abs=3)
 
 
+@pytest.mark.slow
 def test_the_demo_fits_a_family_and_finds_its_block(run):
     assert run("demo")[0] == 0
     capacitance = jaxfit.load("jaxfit-demo").findings["capacitance"]

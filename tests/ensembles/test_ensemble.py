@@ -15,6 +15,7 @@ from jaxfit.analysis.profiles import profile
 from jaxfit.analysis.sloppiness import sloppiness
 from jaxfit.ensembles import run
 from jaxfit.ensembles.collection import load_ensemble
+from jaxfit.ensembles.refit import Refitter
 from jaxfit.ensembles.run import ensemble
 from jaxfit.ensembles.variations import choose_variation
 
@@ -31,6 +32,17 @@ def test_a_member_is_the_ordinary_fit_of_its_data(draws, single):
     assert np.abs((draws.values[0] - [one.value for one in estimates]) / errors).max() < 0.2
     assert draws.stderr[0] == pytest.approx(errors, rel=0.05)
     assert draws.members[0].rmse == pytest.approx(single.rmse, rel=1e-3)
+
+
+def test_the_coarse_stand_in_finds_the_fine_meshs_minimum(draws):
+    quick, plain = (Refitter(draws.base, draws.variation) for _ in range(2))
+    plain.stand_in = None
+    for index in range(3):
+        found, expected = (one.member(index, lambda: None) for one in (quick, plain))
+        assert found.rmse == pytest.approx(expected.rmse, rel=3e-4)
+        assert found.stderr == pytest.approx(expected.stderr, rel=0.05)
+        for name, error in expected.stderr.items():
+            assert found.values[name] == pytest.approx(expected.values[name], abs=0.2 * error)
 
 
 def test_noise_draws_scatter_as_their_standard_errors_say(draws, cell):

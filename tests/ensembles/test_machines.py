@@ -59,6 +59,7 @@ def test_a_killed_run_resumes_without_redoing_members(draws, files, compile_cach
     assert resumed.values == pytest.approx(draws.values, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_two_devices_share_batches_and_agree_with_members_run_singly(
     draws, cell, clean, files, compile_cache, tmp_path
 ):

@@ -105,6 +105,7 @@ def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder):
         np.testing.assert_allclose(ours, theirs, atol=0.1)
 
 
+@pytest.mark.slow
 def test_an_imported_cell_exports_to_neuron_again(folder):
     model = loaded(folder, CELLS["kinetic"][1]).with_free_gates()
     model = model.with_values({"*.v_shift": -1.0, "*.time_scale": 0.9})

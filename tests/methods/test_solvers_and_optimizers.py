@@ -35,7 +35,10 @@ def test_the_command_recovers_conductances_by_adam_on_an_implicit_solver(recordi
 @pytest.mark.parametrize(
     "route",
     [
-        {"method": "multiple-shooting", "solver": "kvaerno5", "optimizer": "lbfgs"},
+        pytest.param(
+            {"method": "multiple-shooting", "solver": "kvaerno5", "optimizer": "lbfgs"},
+            marks=pytest.mark.slow,
+        ),
         {"method": "multiple-shooting", "solver": "bosh3", "tolerance": 0},
         {"method": "shooting", "optimizer": optax.adamax(0.03)},
     ],

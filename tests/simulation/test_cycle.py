@@ -164,6 +164,7 @@ def test_levels_that_differ_by_noise_share_a_cycle_but_not_a_rest(level, distinc
     assert len({float(state.core[0]) for state in states}) == distinct
 
 
+@pytest.mark.slow
 def test_transformations_give_the_same_trace_and_hold_a_start_on_the_cycle_fixed():
     model, stimulus = interneuron(), held(0.0, 20, dt=0.05)
 

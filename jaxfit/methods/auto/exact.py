@@ -35,7 +35,7 @@ _MESH_ERROR = 0.03
 _STRUCTURED = 2.0
 # Steps times parameters, summed over redraws.
 _WORK = 8e6
-_HELD = "A few spikes differ in the free run, so this fit leaves out the {:.1%} of the data around them."
+_HELD = "A few spikes differ in the free run, so the fit leaves out {:.1%} of the data around them."
 
 
 def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate | None:
