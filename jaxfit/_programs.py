@@ -64,7 +64,7 @@ def _call_kept(function: Callable[..., Any], fixed: dict, traced: dict, folder: 
     ]
     path = folder / hashlib.sha256(repr(key).encode()).hexdigest()
     if (found := _read(path)) is None:
-        found = _export(lambda *flat: function(**fixed, **tree.unflatten(flat)), types_)
+        found = _export(lambda *flat: function(**fixed, **jax.tree.unflatten(tree, flat)), types_)
         header, program = json.dumps(found[0]).encode(), found[1].serialize()
         with suppress(InputError), atomic_path(path) as scratch:
             scratch.write_bytes(header + b"\n" + program)

@@ -61,7 +61,7 @@ class StandIn:
 def misses(loss: Loss, point: np.ndarray) -> list[np.ndarray]:
     """Each segment's residuals, shaped (steps, signals)."""
     if not batching():
-        return [path.residual[1:] for path in loss.paths(point)]
+        return [np.asarray(path.residual)[1:] for path in loss.paths(point)]
     padded = np.asarray(together(LossArrays.residuals, (), loss.arrays, point))
     return [
         rows.reshape(-1, len(loss.signals))[PREAMBLE : PREAMBLE + len(segment.dt)]

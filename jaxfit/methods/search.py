@@ -68,7 +68,7 @@ def _search(
     """The minima with the best first, and the number of descents."""
     starts = _starts(task, loss, task.start, _STARTS)
     found = _from_starts(task, loss, starts[:2], effort) if hasty else []
-    if found and _same(*found, len(loss.names)):
+    if found and _same(found[0], found[1], len(loss.names)):
         return found[:1], len(found)
     found += _from_starts(task, loss, starts[len(found) :], effort)
     best = min(found, key=lambda one: one.value - _CLEAR_GAIN * (one is found[0]))

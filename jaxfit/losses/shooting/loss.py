@@ -103,9 +103,8 @@ class Loss(ModelLoss):
             _, path = kernels.trace(
                 *self._system, values, local, self.setting, opening.carry, first
             )
-            states.append(
-                State(*(np.array(np.asarray(part)[0, PREAMBLE - 1]) for part in path[:2]))
-            )  # type: ignore[arg-type]
+            opened: Any = (np.asarray(part)[0, PREAMBLE - 1].copy() for part in path[:2])
+            states.append(State(*opened))
         return states
 
     def initial_gates(self, point: Point) -> np.ndarray:
