@@ -1,6 +1,7 @@
 """`jax.jit` and `lax.scan`, tuned for long loops over a small state."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import find_top_trace
 
-from jaxfit._programs import kept
+from jaxfit._programs import keeping, kept
 
 try:
     from jax.experimental.scheduling_groups import xla_metadata_call
@@ -28,16 +29,28 @@ def compiled(
     """
 
     def decorate(function: Callable[..., Output]) -> Callable[..., Output]:
-        plain = jax.jit(function, static_argnames=static)
+        plain, signature = jax.jit(function, static_argnames=static), inspect.signature(function)
         options = (
             {"xla_backend_optimization_level": 0} if brief else {"xla_cpu_prefer_vector_width": 512}
         )
-        tuned = jax.jit(kept(function, static), static_argnames=static, compiler_options=options)
+        tune = functools.partial(jax.jit, static_argnames=static, compiler_options=options)
+        tuned = tune(function)
+
+        @functools.cache
+        def from_disk() -> Callable[..., Output]:
+            # A kept program's outputs are bound to its device. Unless all inputs are too, each
+            # mixture of bound and unbound ones is compiled anew.
+            device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+            return tune(kept(function, static), in_shardings=device)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             # JAX accepts compiler options only on the outermost transformation.
-            return (tuned if is_outermost() else plain)(*args, **kwargs)
+            if not is_outermost():
+                return plain(*args, **kwargs)
+            if not keeping():
+                return tuned(*args, **kwargs)
+            return from_disk()(*(signature.bind(*args, **kwargs).args if kwargs else args))
 
         return call
 

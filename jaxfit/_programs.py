@@ -9,6 +9,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import inspect
 import json
 import sys
 import types
@@ -33,19 +34,25 @@ class _NotKept(Exception):
     pass
 
 
+def keeping() -> bool:
+    """Whether JAX keeps compiled code, and has one device, for which a program is made."""
+    config: Any = jax.config
+    caches = config.jax_compilation_cache_dir and config.jax_enable_compilation_cache
+    return bool(caches) and jax.device_count() == 1
+
+
 def kept(function: Callable[..., Any], static: Sequence[str]) -> Callable[..., Any]:
     """`function`, to be traced by `jax.jit` with these arguments static."""
+    places = [*map(list(inspect.signature(function).parameters).index, static)]
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-        if folder and jax.config.jax_enable_compilation_cache and jax.device_count() == 1:  # type: ignore[attr-defined]
-            names = function.__code__.co_varnames
-            given = dict(zip(names, args, strict=False)) | kwargs
-            fixed = {name: given.pop(name) for name in static if name in given}
-            with suppress(_NotKept):
-                return _call_kept(function, fixed, given, Path(folder, "programs"))
-        return function(*args, **kwargs)
+    def call(*args: Any) -> Any:
+        fixed = {place: arg for place, arg in enumerate(args) if place in places}
+        given = {place: arg for place, arg in enumerate(args) if place not in places}
+        folder = Path(jax.config.jax_compilation_cache_dir, "programs")  # type: ignore[attr-defined]
+        with suppress(_NotKept):
+            return _call_kept(function, fixed, given, folder)
+        return function(*args)
 
     return call
 
@@ -64,7 +71,7 @@ def _call_kept(function: Callable[..., Any], fixed: dict, traced: dict, folder: 
     ]
     path = folder / hashlib.sha256(repr(key).encode()).hexdigest()
     if (found := _read(path)) is None:
-        found = _export(lambda *flat: function(**fixed, **jax.tree.unflatten(tree, flat)), types_)
+        found = _export(function, fixed, tree, types_)
         header, program = json.dumps(found[0]).encode(), found[1].serialize()
         with suppress(InputError), atomic_path(path) as scratch:
             scratch.write_bytes(header + b"\n" + program)
@@ -81,14 +88,18 @@ def _read(path: Path) -> tuple[Any, jax.export.Exported] | None:
         return None
 
 
-def _export(function: Callable[..., Any], types_: list[Any]) -> tuple[Any, jax.export.Exported]:
+def _export(
+    function: Callable[..., Any], fixed: dict, tree: Any, types_: list[Any]
+) -> tuple[Any, jax.export.Exported]:
     layouts = []
 
     def program(*leaves: Any) -> list[Any]:
-        outputs, tree = jax.tree.flatten(function(*leaves))
-        layouts.append(_layout(tree))
+        given = fixed | jax.tree.unflatten(tree, leaves)
+        outputs, nesting = jax.tree.flatten(function(*map(given.get, sorted(given))))
+        layouts.append(_layout(nesting))
         return outputs
 
+    program.__name__ = f"kept_{function.__name__}"
     shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in types_]
     try:
         exported = jax.export.export(jax.jit(program))(*shapes)

@@ -54,7 +54,7 @@ def test_a_users_own_kinetics_are_never_kept(programs):
     class Mine(jaxfit.Boltzmann):
         pass
 
-    channel = jaxfit.Channel("k", 1.0, -90.0, [jaxfit.Gate("n", Mine(-50.0, 10.0))])
+    channel = jaxfit.Channel("k", 1.0, -90.0, [jaxfit.Gate("n", Mine(-50.0, 10.0, 1.0, 2.0, 0.5))])
     model = jaxfit.load_model("hh").with_channel(channel)
     assert 0.5 in settled(model).gates
     assert programs() == []

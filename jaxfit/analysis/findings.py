@@ -24,6 +24,8 @@ _PROBE = 1e-4
 _OPEN = 10.0
 # The experiments' own time steps and bisections leave this deviation: in mV, or of the logarithm.
 _RESOLUTION = 0.003
+# A variance this small is of rounding alone.
+_ROUNDING = 1e-20
 
 
 class Evidence(NamedTuple):
@@ -122,7 +124,7 @@ def _of_model(problem: Problem, evidence: Evidence) -> dict[str, Finding]:
             continue
         row, others = (one if linear else np.log(one.clip(1e-300)) for one in (row, others))
         variance = np.sum((row[1:] - row[0]) ** 2) / _PROBE**2
-        if name == "capacitance" and not (variance > 1e-20 or others.size):
+        if name == "capacitance" and not variance > _ROUNDING:
             # No free parameter bears on it: it is the model's assumption, not a finding.
             continue
         variance += _RESOLUTION**2 + np.sum((others - row[0]) ** 2) / max(2 * len(others), 1)

@@ -20,7 +20,11 @@ def family(cell, amplitudes):
 def test_a_passive_cell_has_its_closed_forms():
     leak = jaxfit.Channel("leak", jaxfit.Parameter(0.05, (0.01, 1)), -68)
     cell = jaxfit.Neuron("passive", [jaxfit.Compartment("soma", [leak], 1.0)], 20_000)
-    found = findings(cell, [family(cell, [-0.05, 0.05])], Evidence(np.array([[0.001**2]])))
+    steps = [family(cell, [-0.05, 0.05])]
+    # With a fixed area the capacitance is assumed, and not found.
+    assert "capacitance" not in findings(cell, steps, Evidence(np.array([[0.001**2]])))
+    cell = cell.with_bounds({"area": (1e4, 4e4)})
+    found = findings(cell, steps, Evidence(np.diag([0.001**2, 1.0])))
     expected = {"capacitance": 200, "input_resistance": 100, "time_constant": 20, "rest": -68}
     assert {name: found[name].value for name in expected} == pytest.approx(expected, rel=5e-3)
     # The conductance is known to 2%, and so is the resistance.
@@ -46,13 +50,13 @@ def test_a_rival_widens_only_what_it_disagrees_on(firing):
     rival, small = cell.with_values({"km.g": 0.24}), np.array([[1e-6]])
     alone, both = (findings(cell, recordings, Evidence(small, one)) for one in ((), (rival,)))
     assert both["slow_outward_current"].high > 1.3 * alone["slow_outward_current"].high
-    assert both["capacitance"] == pytest.approx(alone["capacitance"])
+    assert both["passive_conductance"] == pytest.approx(alone["passive_conductance"])
 
 
 def test_a_model_that_fires_wrongly_gives_no_rheobase(firing):
     found = findings(*firing, Evidence(np.array([[1e-6]])), {"count"})
     assert "rheobase" not in found
-    assert "capacitance" in found
+    assert "input_resistance" in found
 
 
 def test_the_jackknife_of_a_mean_is_its_standard_error():

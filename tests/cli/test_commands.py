@@ -131,6 +131,7 @@ def test_the_demo_fits_a_family_and_finds_its_block(run):
     )
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_a_twin(run):
     assert run("demo --twin")[0] == 0
     fitted, truth = jaxfit.load("jaxfit-demo").model.values, jaxfit.load_model("rvlm").values

@@ -65,7 +65,7 @@ def test_a_batch_gives_the_features_of_each_cell_beside_its_model(cell, tmp_path
         assert float(row[f"input_resistance_{source}"]) == pytest.approx(100, rel=0.01)
         assert float(row[f"rest_{source}"]) == pytest.approx(-62, abs=0.05)
         assert (row[f"rheobase_low_{source}"], row[f"rheobase_high_{source}"]) == ("0.1", "")
-    assert list(row)[:4] == ["cell", "manifest_misses", "status", "capacitance_pF"]
+    assert list(row)[:4] == ["cell", "manifest_misses", "status", "input_resistance_MOhm"]
     assert float(row["input_resistance_MOhm_low"]) < 100 < float(row["input_resistance_MOhm_high"])
     assert (row["misses"], row["manifest_misses"], failed["manifest_misses"]) == ("", "y", "x")
     page = (out / "report.html").read_text(encoding="utf-8")

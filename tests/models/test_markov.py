@@ -92,6 +92,7 @@ def test_a_spiking_scheme_matches_its_gate_and_stays_a_distribution():
     np.testing.assert_allclose(shares.sum(axis=0), 1, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_both_structured_jacobians_match_finite_differences():
     model = parse_model(SQUID)
     recording = predict(model.with_values({"k.g": 34}), STIMULUS).to_recording(0.1)
