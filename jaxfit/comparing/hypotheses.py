@@ -24,9 +24,9 @@ class Account(NamedTuple):
 class Hypotheses:
     """Under each, the shared parameters are refitted and the cell may drift."""
 
-    def __init__(self, loss: JointLoss, homes: Mapping[str, str], shares: Mapping[str, float]):
-        """Each channel has a class, and a share of that class's charge."""
-        self.loss, self._homes, self._shares = loss, homes, shares
+    def __init__(self, loss: JointLoss, homes: Mapping[str, str]):
+        """`homes` gives each channel's class."""
+        self.loss, self._homes = loss, homes
         frees = self._free("conductance", ()), self._free("conductance", homes)
         self.drift, self.every_conductance = loss.explain_each(
             frees, loss.start, SETTINGS.first_steps
@@ -119,12 +119,15 @@ class Hypotheses:
         return first
 
     def _one_way(self, account: Account) -> Explanation:
-        """A drug moves a class one way. Channels that go the other only make up for the model."""
-        found, free = account.explanation, account.explanation.free.copy()
-        for members in map(self._classes.get, account.classes):
-            own = self._free("conductance", members or ()) & ~self.drift.free
-            moves = (found.point - 0.5)[own] * [self._shares[name] for name in members or ()]
-            free[own] = moves * moves.sum() >= 0
+        """A drug moves a class one way: the one that the data can least do without.
+
+        Channels that go the other only make up for the model, and may carry more charge.
+        """
+        found, free = account.explanation, account.explanation.free
+        for name in account.classes:
+            own = self._free("conductance", self._classes[name]) & ~self.drift.free
+            ways = [free & ~(own & (sign * (found.point - 0.5) < 0)) for sign in (-1, 1)]
+            free = min(ways, key=found.forecast)
         if (free == found.free).all():
             return found
         return self.loss.explain(free, found.point, SETTINGS.later_steps)

@@ -78,8 +78,7 @@ class JointComparer:
         listed = differences(self._anchor.model, passive, common.passive_share(holding))
         sides = side_losses(*[self._own, other][:: 1 - 2 * anchor_side])
         homes = {name: common.home_of(name) for name in common.channels}
-        shares = dict(zip(common.channels, common.shares.max(axis=0), strict=True))
-        return Hypotheses(JointLoss(sides, listed, anchor_side), homes, shares)
+        return Hypotheses(JointLoss(sides, listed, anchor_side), homes)
 
     def _channels(self, tried: Hypotheses, account: Account) -> dict[str, Change]:
         names = self._common.channels

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from jaxfit.losses.locked.schedule import Emphasis, Locking
 
 # Nudged enough to be smooth, so that short descents under different hypotheses compare fairly.
-_LOCKING = Locking(gain=0.2, threshold_gain=0.4, spike_gain=1.5, push=1.0)
+# Spikes are held firmly, or an error on the upstroke would be charged to the currents that follow.
+_LOCKING = Locking(gain=0.2, threshold_gain=0.4, spike_gain=8.0, push=1.0)
 _EMPHASIS = Emphasis(
     level=(3.0, 2.0),
     near_threshold=(1.0, 1.0),
