@@ -91,10 +91,11 @@ def test_the_readmes_commands_lead_from_a_file_to_a_prediction(lab, tmp_path, mo
     shutil.copytree(lab, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("fit"))
     monkeypatch.chdir(tmp_path)
     for command in commands_of(ROOT / "README.md"):
-        done = CliRunner().invoke(app, command + ["--model", "rvlm"] * (command[0] == "fit"))
+        # The last value of an option counts, and the lab's file has one sweep.
+        smaller = ["--sweeps", "0"] + ["--model", "rvlm"] * (command[0] == "fit")
+        done = CliRunner().invoke(app, command + smaller)
         assert done.exit_code == 0, done.output
-    assert command[0] == "predict"
-    assert (tmp_path / "fit" / "report.html").exists()
+    assert "Prediction, figure 1" in (tmp_path / "fit" / "report.html").read_text("utf-8")
 
 
 def test_the_example_model_file_is_valid():
