@@ -81,7 +81,7 @@ def gradients():
             result = jaxfit.fit(families.read(name, families.split(name)[0]))
         converged = sum(one["converged"] for one in result.history if "cost" in one)
         row = {"Cell": name, "Stages": len(stages), "Converged": converged}
-        for step in (1e-5, 1e-3):
+        for step in (1e-7, 1e-5, 1e-3):
             errors = 100 * np.array([gradient_error(*stage, step) for stage in stages])
             row |= {
                 f"Worst at {step:g}": errors.max(),
