@@ -59,7 +59,9 @@ def test_a_fit_compiles_each_of_its_programs_once():
     with traces() as names:
         jaxfit.fit(recording, model)
     assert "jit(accumulate)" in names
-    assert [name for name in set(names) if names.count(name) > 1] == []
+    # JAX's own small operations are compiled for each shape.
+    own = {name for name in names if not hasattr(jax.lax, name[4:-1])}
+    assert [name for name in own if names.count(name) > 1] == []
 
 
 @pytest.mark.parametrize("change", [{"block": 64}, {"block": 1}])

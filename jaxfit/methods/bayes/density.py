@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfit._compile import compiled
-from jaxfit.methods.bayes.model import NumPyroModel, distributions, numpyro
+from jaxfit.methods.bayes.model import NumPyroModel, distributions
 
 Position = Float[Array, " sites"]
 # A start on a bound moves about this share of the range inside it.
@@ -81,8 +81,7 @@ def log_prior(model: NumPyroModel, position: Position) -> Array:
 
 
 def log_likelihood(model: NumPyroModel, position: Position) -> Array:
-    site = _observation(model, position)
-    return site["fn"].log_prob(site["value"]).sum()
+    return _observation(model, position).log_prob(model.data.observed).sum()
 
 
 def potential(model: NumPyroModel, position: Position) -> Array:
@@ -91,17 +90,17 @@ def potential(model: NumPyroModel, position: Position) -> Array:
 
 def mean_and_potential(model: NumPyroModel, position: Position) -> tuple[Array, Array]:
     """The mean of every observation, and `potential`, from one run of the model."""
-    site = _observation(model, position)
-    value = -log_prior(model, position) - site["fn"].log_prob(site["value"]).sum()
-    return site["fn"].base_dist.loc.ravel(), value
+    seen = _observation(model, position)
+    value = -log_prior(model, position) - seen.log_prob(model.data.observed).sum()
+    return seen.base_dist.loc.ravel(), value
 
 
 @compiled()
 def slopes(model: NumPyroModel, position: Position) -> Slopes:
     def moments(position: Position) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        site = _observation(model, position)
-        noise = site["fn"].base_dist
-        value = -log_prior(model, position) - site["fn"].log_prob(site["value"]).sum()
+        seen = _observation(model, position)
+        noise = seen.base_dist
+        value = -log_prior(model, position) - seen.log_prob(model.data.observed).sum()
         precision = (model.data.counted / noise.scale).ravel()
         log_scale = model.data.counted * jnp.log(noise.scale)
         return (value, noise.loc.ravel(), log_scale.ravel()), (value, precision)
@@ -113,7 +112,5 @@ def slopes(model: NumPyroModel, position: Position) -> Slopes:
     return Slopes(value, gradient, jnp.abs(bend), precision, by_mean, 2 * by_scale.T @ by_scale)
 
 
-def _observation(model: NumPyroModel, position: Position) -> dict[str, Any]:
-    drawn = dict(zip(model.names, site_values(model, position), strict=True))
-    given = numpyro.handlers.substitute(model, data=drawn)
-    return numpyro.handlers.trace(given).get_trace()["observed"]
+def _observation(model: NumPyroModel, position: Position) -> Any:
+    return model.observation(dict(zip(model.names, site_values(model, position), strict=True)))

@@ -64,15 +64,17 @@ class NumPyroModel(eqx.Module):
 
     def __call__(self) -> None:
         drawn = {n: numpyro.sample(n, p) for n, p in zip(self.names, self.priors, strict=True)}
+        numpyro.sample("observed", self.observation(drawn), obs=self.data.observed)
+
+    def observation(self, drawn: Mapping[str, Any]) -> Any:
+        """The data's distribution. It needs none of NumPyro's handlers, which threads share."""
         data, mean = self.data, self.predicted(drawn)
         scale = drawn[NOISE] * jnp.broadcast_to(data.relative_noise, mean.shape)
         if NOISE_TAU in drawn:
             decay = data.gap / drawn[NOISE_TAU]
             mean += jnp.exp(-decay) * jnp.roll(data.observed - mean, 1, axis=1)
             scale *= jnp.sqrt(-jnp.expm1(-2 * decay))
-        with numpyro.handlers.mask(mask=data.counted):
-            noise = distributions.Normal(mean, scale, validate_args=False)
-            numpyro.sample("observed", noise, obs=data.observed)
+        return distributions.Normal(mean, scale, validate_args=False).mask(data.counted)
 
     def predicted(self, drawn: Mapping[str, Any]) -> Float[Array, "sweeps samples signals"]:
         """The noise-free signals at the samples that count, given a value for each site."""
