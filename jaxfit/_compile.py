@@ -40,7 +40,7 @@ def compiled(
         def from_disk() -> Callable[..., Output]:
             # A kept program's outputs are bound to its device. Unless all inputs are too, each
             # mixture of bound and unbound ones is compiled anew.
-            device = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+            device = jax.device_put(0.0, jax.devices()[0]).sharding
             return tune(kept(function, static), in_shardings=device)
 
         @functools.wraps(function)
