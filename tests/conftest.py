@@ -1,4 +1,7 @@
 import os
+import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -30,6 +33,23 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"no reference data in {folder}; set JAXFIT_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def run_neuron():
+    """Runs a command in a folder, with NEURON's programs on the path."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    for program in ("nrnivmodl", "c++", "make", "perl"):
+        if not shutil.which(program, path=path):
+            pytest.skip(f"compiling for NEURON needs {program}")
+
+    def run(*command, folder):
+        words, environment = list(map(str, command)), os.environ | {"PATH": path}
+        done = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+        return done.stdout
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,4 @@
-import importlib.util
 import json
-import os
-import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -16,24 +12,7 @@ from jaxfit.simulation.inputs import starting_state
 from jaxfit.simulation.predict import predict, state_names
 from jaxfit.simulation.simulate import simulate
 
-PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-NRNIVMODL = shutil.which("nrnivmodl", path=PATH)
-pytestmark = pytest.mark.skipif(
-    not (NRNIVMODL and importlib.util.find_spec("neuron")), reason="NEURON is not installed"
-)
 STEP = 0.001
-
-
-def run(*command, folder):
-    done = subprocess.run(
-        list(map(str, command)),
-        cwd=folder,
-        env=os.environ | {"PATH": PATH},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
-    return done.stdout
 
 
 def rest(model):
@@ -47,18 +26,18 @@ def crossings(voltage, dt, level=-20.0):
     return dt * (before + (level - voltage[before]) / (voltage[before + 1] - voltage[before]))
 
 
-def in_neuron(case, folder):
+def in_neuron(case, folder, run):
     sweep = case.stimulus.sweeps[0]
     export_model(case.model, folder)
-    run(NRNIVMODL, "-incflags", "-O0", folder=folder)
+    run("nrnivmodl", "-incflags", "-O0", folder=folder)
     np.save(folder / "current.npy", sweep.current)
     driver = Path(__file__).with_name("run_in_neuron.py")
     run(sys.executable, driver, folder, sweep.dt, STEP, folder=folder.parent)
     return dict(np.load(folder / "response.npz"))
 
 
-def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path):
-    theirs = in_neuron(firing_case, tmp_path / "exported")["voltage"]
+def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path, run_neuron):
+    theirs = in_neuron(firing_case, tmp_path / "exported", run_neuron)["voltage"]
     ours, dt = simulate(*firing_case).voltage, firing_case.stimulus.sweeps[0].dt
     expected, found = crossings(ours, dt), crossings(theirs, dt)
     assert len(found) == len(expected)
@@ -68,9 +47,9 @@ def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path):
     assert np.abs(found - expected).max() < 0.1
 
 
-def test_neuron_gives_the_same_spikes(case, tmp_path):
+def test_neuron_gives_the_same_spikes(case, tmp_path, run_neuron):
     folder, sweep = tmp_path / "exported", case.stimulus.sweeps[0]
-    theirs = in_neuron(case, folder)
+    theirs = in_neuron(case, folder, run_neuron)
     ours = predict(case.model, case.stimulus, [rest(case.model)]).sweeps[0]
 
     expected, found = (crossings(v, sweep.dt) for v in (ours.voltage, theirs["voltage"]))

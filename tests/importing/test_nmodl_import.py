@@ -1,8 +1,6 @@
 import json
-import os
 import re
 import shutil
-import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,11 +12,7 @@ import jaxfit
 from jaxfit import InputError
 from jaxfit.simulation.predict import predict
 
-PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-NRNIVMODL = shutil.which("nrnivmodl", path=PATH)
-pytestmark = pytest.mark.skipif(
-    not (NRNIVMODL and find_spec("neuron")), reason="NEURON is not installed"
-)
+pytestmark = pytest.mark.skipif(not find_spec("neuron"), reason="NEURON is not installed")
 OWN = Path(__file__).with_name("mechanisms")
 HEAD = "area = 1000\ninitial_voltage = -65\ntemperature = 10\n"
 # Each with what NEURON is told, and the model file that says the same.
@@ -58,13 +52,6 @@ CELLS = {
 STIMULUS = jaxfit.stimuli.steps(0.3, start=20, stop=300, duration=300, dt=0.01)
 
 
-def run(*command, folder):
-    done = subprocess.run(
-        list(map(str, command)), cwd=folder, env=os.environ | {"PATH": PATH}, capture_output=True
-    )
-    assert done.returncode == 0, (done.stdout + done.stderr).decode()[-3000:]
-
-
 def spike_times(voltage):
     before = np.flatnonzero((voltage[:-1] < -10) & (voltage[1:] >= -10))
     return 0.01 * (before + (-10 - voltage[before]) / (voltage[before + 1] - voltage[before]))
@@ -88,16 +75,18 @@ def loaded(folder, text):
     return jaxfit.load_model(folder / "cell.toml")
 
 
-def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder):
+def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder, run_neuron):
     compiled = [*(path.name for path in OWN.iterdir()), "nachan.mod", "khhchan.mod", "camchan.mod"]
-    run(NRNIVMODL, "-incflags", "-O1", *compiled, folder=folder)
+    run_neuron("nrnivmodl", "-incflags", "-O1", *compiled, folder=folder)
     for name, (_, text) in CELLS.items():
         jaxfit.save_model(loaded(folder, text), folder / f"{name}.toml")
     for path in folder.glob("*.mod"):
         path.unlink()
     for name, (given, _) in CELLS.items():
         driver = Path(__file__).with_name("in_neuron.py")
-        run(sys.executable, driver, json.dumps(given | {"celsius": 10, "nA": 0.3}), folder=folder)
+        run_neuron(
+            sys.executable, driver, json.dumps(given | {"celsius": 10, "nA": 0.3}), folder=folder
+        )
         theirs = spike_times(np.load(folder / "voltage.npy"))
         ours = spike_times(predict(jaxfit.load_model(folder / f"{name}.toml"), STIMULUS).voltage)
         assert len(ours) == len(theirs) > 5
@@ -106,15 +95,15 @@ def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder):
 
 
 @pytest.mark.slow
-def test_an_imported_cell_exports_to_neuron_again(folder):
+def test_an_imported_cell_exports_to_neuron_again(folder, run_neuron):
     model = loaded(folder, CELLS["kinetic"][1]).with_free_gates()
     model = model.with_values({"*.v_shift": -1.0, "*.time_scale": 0.9})
     out, stimulus = folder / "out", STIMULUS.window(0, 80)
     jaxfit.export_model(model, out)
-    run(NRNIVMODL, "-incflags", "-O0", folder=out)
+    run_neuron("nrnivmodl", "-incflags", "-O0", folder=out)
     np.save(out / "current.npy", stimulus.sweeps[0].current)
     driver = Path(__file__).parents[1] / "export" / "run_in_neuron.py"
-    run(sys.executable, driver, out, 0.01, 0.0002, folder=folder)
+    run_neuron(sys.executable, driver, out, 0.01, 0.0002, folder=folder)
     theirs = spike_times(np.load(out / "response.npz")["voltage"])
     assert len(theirs) > 3
     np.testing.assert_allclose(spike_times(predict(model, stimulus).voltage), theirs, atol=0.02)
