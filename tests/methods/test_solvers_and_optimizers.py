@@ -40,7 +40,7 @@ def test_the_command_recovers_conductances_by_adam_on_an_implicit_solver(recordi
             marks=pytest.mark.slow,
         ),
         {"method": "multiple-shooting", "solver": "bosh3", "tolerance": 0},
-        {"method": "shooting", "optimizer": optax.adamax(0.03)},
+        {"method": "rpda", "optimizer": optax.adamax(0.03)},
     ],
     ids=["lbfgs", "gauss-newton", "adamax"],
 )
