@@ -65,7 +65,7 @@ def test_neuron_gives_the_same_spikes(case, tmp_path, run_neuron):
     assert theirs["name"] == ascii(case.model.name)
 
     if case.model.name == "rvlm":
-        printed = run(sys.executable, "cell.py", 4, folder=folder)
+        printed = run_neuron(sys.executable, "cell.py", 4, folder=folder)
         stepped = predict(case.model, stimuli.steps(4, start=100, stop=600, duration=700))
         times = json.loads(printed[printed.rindex("[") :])
         assert times == pytest.approx(crossings(stepped.voltage, 0.02).tolist(), abs=0.1)
