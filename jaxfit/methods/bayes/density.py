@@ -85,22 +85,19 @@ def log_likelihood(model: NumPyroModel, position: Position) -> Array:
 
 
 def potential(model: NumPyroModel, position: Position) -> Array:
-    return -log_prior(model, position) - log_likelihood(model, position)
+    return _noise_and_potential(model, position)[1]
 
 
 def mean_and_potential(model: NumPyroModel, position: Position) -> tuple[Array, Array]:
     """The mean of every observation, and `potential`, from one run of the model."""
-    seen = _observation(model, position)
-    value = -log_prior(model, position) - seen.log_prob(model.data.observed).sum()
-    return seen.base_dist.loc.ravel(), value
+    noise, value = _noise_and_potential(model, position)
+    return noise.loc.ravel(), value
 
 
 @compiled()
 def slopes(model: NumPyroModel, position: Position) -> Slopes:
     def moments(position: Position) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        seen = _observation(model, position)
-        noise = seen.base_dist
-        value = -log_prior(model, position) - seen.log_prob(model.data.observed).sum()
+        noise, value = _noise_and_potential(model, position)
         precision = (model.data.counted / noise.scale).ravel()
         log_scale = model.data.counted * jnp.log(noise.scale)
         return (value, noise.loc.ravel(), log_scale.ravel()), (value, precision)
@@ -110,6 +107,11 @@ def slopes(model: NumPyroModel, position: Position) -> Slopes:
     ones = jnp.ones_like(position)
     bend = jax.jvp(jax.grad(lambda at: log_prior(model, at)), (position,), (ones,))[1]
     return Slopes(value, gradient, jnp.abs(bend), precision, by_mean, 2 * by_scale.T @ by_scale)
+
+
+def _noise_and_potential(model: NumPyroModel, position: Position) -> tuple[Any, Array]:
+    seen = _observation(model, position)
+    return seen.base_dist, -log_prior(model, position) - seen.log_prob(model.data.observed).sum()
 
 
 def _observation(model: NumPyroModel, position: Position) -> Any:
