@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ except ImportError:
     xla_metadata_call = None  # type: ignore[assignment]
 
 Output = TypeVar("Output")
+_wrapping = threading.Lock()
 
 
 def compiled(
@@ -50,7 +52,10 @@ def compiled(
                 return plain(*args, **kwargs)
             if not keeping():
                 return tuned(*args, **kwargs)
-            return from_disk()(*(signature.bind(*args, **kwargs).args if kwargs else args))
+            # Threads that each made their own wrapper would each compile the program.
+            with _wrapping:
+                shared = from_disk()
+            return shared(*(signature.bind(*args, **kwargs).args if kwargs else args))
 
         return call
 

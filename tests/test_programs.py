@@ -1,10 +1,14 @@
 """Traced programs are found again by a later process, and never when they might be stale."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
 
 import jaxfit
+from jaxfit._compile import compiled
 from jaxfit._programs import kept
 from jaxfit.models.equations import Equations, value_vector
 from jaxfit.simulation.steady import state_at
@@ -58,3 +62,21 @@ def test_a_users_own_kinetics_are_never_kept(programs):
     model = jaxfit.load_model("hh").with_channel(channel)
     assert 0.5 in settled(model).gates
     assert programs() == []
+
+
+def test_threads_that_begin_together_trace_a_program_once(programs, monkeypatch):
+    traces, placing = [], jax.device_put
+
+    def slowly(*args):
+        time.sleep(0.2)
+        return placing(*args)
+
+    @compiled()
+    def doubled(x):
+        traces.append(x)
+        return 2 * x
+
+    monkeypatch.setattr(jax, "device_put", slowly)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(doubled, np.arange(2.0))) == [0, 2]
+    assert len(traces) == 1
