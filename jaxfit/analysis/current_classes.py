@@ -33,11 +33,10 @@ def channel_roles(equations: Equations, values: np.ndarray) -> Roles:
     none = np.zeros(len(equations.sites))
     states = (state_at(equations, values, np.float64(level), none) for level in _VOLTAGES)
     curves = np.array([membrane_at(equations, values, state).conductances for state in states])
-    # A gate that feels only calcium is as flat, but opens after a spike.
-    passive = (curves.max(axis=0) <= _FLAT * curves.min(axis=0)) & ~np.array(
-        equations.feels_calcium
-    )
-    return Roles(passive, ~passive & (curves[0] >= curves.max(axis=0) / _FLAT))
+    # With its pool at rest, a channel gated by calcium looks flat, but it opens after a spike.
+    by_voltage = ~np.array(equations.feels_calcium)
+    passive = by_voltage & (curves.max(axis=0) <= _FLAT * curves.min(axis=0))
+    return Roles(passive, by_voltage & ~passive & (curves[0] >= curves.max(axis=0) / _FLAT))
 
 
 def spike_phase(waveform: Waveform) -> np.ndarray:

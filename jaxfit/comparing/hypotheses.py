@@ -24,12 +24,14 @@ class Account(NamedTuple):
 class Hypotheses:
     """Under each, the shared parameters are refitted and the cell may drift."""
 
-    def __init__(self, loss: JointLoss, homes: Mapping[str, str]):
-        """`homes` gives each channel's class."""
-        self.loss, self._homes = loss, homes
+    def __init__(self, loss: JointLoss, homes: Mapping[str, str], by_channel: bool = False):
+        """`homes` gives each channel's class. `by_channel` is for a model of the cell's own."""
+        self.loss, self._homes, self._by_channel = loss, homes, by_channel
+        patience = SETTINGS.channel_patience if by_channel else 1
+        self._steps = patience * SETTINGS.later_steps
         frees = self._free("conductance", ()), self._free("conductance", homes)
         self.drift, self.every_conductance = loss.explain_each(
-            frees, loss.start, SETTINGS.first_steps
+            frees, loss.start, patience * SETTINGS.first_steps
         )
         self._retry_drift(self.every_conductance)
 
@@ -50,9 +52,9 @@ class Hypotheses:
             return Account(self.drift, message=message)
         if gain < least_gain:
             return Account(self.drift)
-        close = [other for other, one in others if not self._leads(found.explanation, one)]
+        close = [(other, one) for other, one in others if not self._leads(found.explanation, one)]
         if close:
-            names = " or the ".join(CLASS_NAMES[one] for one in (name, *close))
+            names = " or the ".join(self._suspect(*one) for one in ((name, best), *close))
             return Account(self.drift, message=f"The {names} changed; the data cannot tell which.")
         return found._replace(explanation=self._one_way(found))
 
@@ -69,10 +71,22 @@ class Hypotheses:
         homes = self._homes
         return {home: [name for name in homes if homes[name] == home] for home in homes.values()}
 
+    def _suspect(self, home: str, found: Explanation) -> str:
+        """A class; or by channel, the one of it that its explanation can least do without."""
+        if not self._by_channel:
+            return CLASS_NAMES[home]
+
+        def without(channel: str) -> float:
+            return found.forecast(
+                found.free & ~self._free("conductance", [channel]) | self.drift.free
+            )
+
+        return f"channel {max(self._classes[home], key=without)}"
+
     def _retry_drift(self, other: Explanation) -> None:
         """Another hypothesis may owe its gain to better shared parameters, which drift can use."""
         if self.gain(other) > SETTINGS.least_gain / 2:
-            again = self.loss.explain(self.drift.free, other.point, SETTINGS.later_steps)
+            again = self.loss.explain(self.drift.free, other.point, self._steps)
             self.drift = min(self.drift, again, key=lambda one: one.value)
 
     def _free(self, kind: Kind, channels: Collection[str]) -> np.ndarray:
@@ -95,7 +109,7 @@ class Hypotheses:
         frees = {name: base.free | self._free(kind, group) for name, group in groups.items()}
         names = [name for name in frees if (frees[name] != base.free).any()]
         names = sorted(names, key=lambda name: self._forecast(frees[name], base, start))[:count]
-        found = self.loss.explain_each([frees[n] for n in names], start.point, SETTINGS.later_steps)
+        found = self.loss.explain_each([frees[n] for n in names], start.point, self._steps)
         return sorted(zip(names, found, strict=True), key=lambda pair: pair[1].value)
 
     def _forecast(self, free: np.ndarray, base: Explanation, start: Explanation) -> float:
@@ -130,14 +144,14 @@ class Hypotheses:
             free = min(ways, key=found.forecast)
         if (free == found.free).all():
             return found
-        return self.loss.explain(free, found.point, SETTINGS.later_steps)
+        return self.loss.explain(free, found.point, self._steps)
 
     def _other_cell(self, least_gain: float) -> str:
         every = self.every_conductance
         free = every.free | self._free("size", [""])
         if every.value - every.forecast(free) < least_gain / 4:
             return ""
-        resized = self.loss.explain(free, every.point, SETTINGS.later_steps)
+        resized = self.loss.explain(free, every.point, self._steps)
         before, after = (self.loss.capacitance(resized.point, side) for side in (0, 1))
         alike = max(after / before, before / after) < SETTINGS.other_size
         if alike or every.value - resized.value < least_gain / 2:

@@ -32,6 +32,7 @@ class JointComparer:
         self._own = Problem(anchor.model, anchor.recordings)
         self._common = CommonVoltage(anchor, stimuli, SETTINGS.excerpt)
         self._strengths = [strength_names(anchor.model)[name] for name in self._common.channels]
+        self._by_channel = not is_general(anchor.model)
         self._least_gain, self._drift = SETTINGS.least_gain, np.zeros(len(CLASSES))
         self._warnings = [] if anchor.converged else [f"The model is doubtful. {anchor.message}"]
 
@@ -63,7 +64,7 @@ class JointComparer:
             changed = [name in account.classes for name in CLASSES]
             found = self._changes(tried, account.explanation, common.shares, changed, self._drift)
             classes = dict(zip(CLASSES, found, strict=True))
-        if not account.message and not is_general(self._anchor.model):
+        if not account.message and self._by_channel:
             channels = self._channels(tried, account)
         main = next((name for name in account.classes if classes[name].verdict in EFFECTS), None)
         factors = np.array([self._factors(tried.loss, account.explanation, s)[0] for s in (0, 1)])
@@ -78,7 +79,7 @@ class JointComparer:
         listed = differences(self._anchor.model, passive, common.passive_share(holding))
         sides = side_losses(*[self._own, other][:: 1 - 2 * anchor_side])
         homes = {name: common.home_of(name) for name in common.channels}
-        return Hypotheses(JointLoss(sides, listed, anchor_side), homes)
+        return Hypotheses(JointLoss(sides, listed, anchor_side), homes, self._by_channel)
 
     def _channels(self, tried: Hypotheses, account: Account) -> dict[str, Change]:
         names = self._common.channels

@@ -31,6 +31,9 @@ class Settings:
     # Of a descent from the fit, and of one that starts at another hypothesis's minimum.
     first_steps: int = 15
     later_steps: int = 10
+    # Where single channels are named, descents may take this many times the steps. Channels of one
+    # class part only as the shared parameters settle, far along a valley.
+    channel_patience: int = 4
     # So many hypotheses of a kind are fitted: those whose gain is forecast to be highest.
     tried: int = 3
 

@@ -2,20 +2,23 @@
 
 A cell of over 20 compartments, or any under `--passive-load`, keeps only its soma's channels and
 pool. The size, coupling and leak of the compartment `load`, the soma's area, the pool and an
-electrode are all free, and conductances range over a factor of 30 either way. Until it is fitted,
-the load is that of no particular cell.
+electrode are all free. Conductances range over a factor of 30 either way, or of 1,000 where calcium
+gates them. Until it is fitted, the load is that of no particular cell.
 """
 
 import dataclasses
+from typing import Any
 
 from jaxfit.importing.probes import rounded
-from jaxfit.models.channel import Channel
+from jaxfit.models.channel import AbstractChannel, Channel
 from jaxfit.models.compartment import Compartment, Electrode
 from jaxfit.models.neuron import Neuron
 from jaxfit.models.parameter import Parameter
 
 # Channels must now make up for those of the axon and dendrites, so they range more widely.
 _SPREAD = 30.0
+# How far calcium opens a channel depends on the pool, which is free: from hardly at all to fully.
+_CALCIUM_SPREAD = 1000.0
 
 
 def _log(low: float, high: float) -> Parameter:
@@ -33,12 +36,15 @@ def on_passive_load(name: str, soma: Compartment, area: float) -> Neuron:
             soma.calcium, influx=_about(influx, 300), tau=_about(tau, 10), initial=None
         )
         soma = dataclasses.replace(soma, calcium=pool)
-    channels = [
-        dataclasses.replace(one, g=_about(one.g.value, _SPREAD)) if one.g.free else one  # type: ignore[attr-defined, call-arg]
-        for one in soma.channels
-    ]
-    soma = dataclasses.replace(soma, channels=tuple(channels))
+    soma = dataclasses.replace(soma, channels=tuple(map(_widened, soma.channels)))
     return dataclasses.replace(model, compartments=(soma, load))
+
+
+def _widened(channel: Any) -> AbstractChannel:
+    if not channel.g.free:
+        return channel
+    spread = _CALCIUM_SPREAD if any(g.kinetics.uses_calcium for g in channel.gates) else _SPREAD
+    return dataclasses.replace(channel, g=_about(channel.g.value, spread))
 
 
 def _about(value: float, spread: float) -> Parameter:
