@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -50,6 +51,17 @@ def run_neuron():
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def crossings():
+    """The times at which a voltage rises through -20 mV, between its samples."""
+
+    def times(voltage, dt):
+        before = np.flatnonzero((voltage[:-1] < -20) & (voltage[1:] >= -20))
+        return dt * (before + (-20 - voltage[before]) / (voltage[before + 1] - voltage[before]))
+
+    return times
 
 
 @pytest.fixture(scope="session")

@@ -21,11 +21,6 @@ def rest(model):
     return state_names(equations, state) | {"electrode": 0.0}
 
 
-def crossings(voltage, dt, level=-20.0):
-    before = np.flatnonzero((voltage[:-1] < level) & (voltage[1:] >= level))
-    return dt * (before + (level - voltage[before]) / (voltage[before + 1] - voltage[before]))
-
-
 def in_neuron(case, folder, run):
     sweep = case.stimulus.sweeps[0]
     export_model(case.model, folder)
@@ -36,7 +31,7 @@ def in_neuron(case, folder, run):
     return dict(np.load(folder / "response.npz"))
 
 
-def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path, run_neuron):
+def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path, run_neuron, crossings):
     theirs = in_neuron(firing_case, tmp_path / "exported", run_neuron)["voltage"]
     ours, dt = simulate(*firing_case).voltage, firing_case.stimulus.sweeps[0].dt
     expected, found = crossings(ours, dt), crossings(theirs, dt)
@@ -47,7 +42,7 @@ def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path, run_neuron)
     assert np.abs(found - expected).max() < 0.1
 
 
-def test_neuron_gives_the_same_spikes(case, tmp_path, run_neuron):
+def test_neuron_gives_the_same_spikes(case, tmp_path, run_neuron, crossings):
     folder, sweep = tmp_path / "exported", case.stimulus.sweeps[0]
     theirs = in_neuron(case, folder, run_neuron)
     ours = predict(case.model, case.stimulus, [rest(case.model)]).sweeps[0]

@@ -177,3 +177,10 @@ def test_what_cannot_be_imported_is_refused_by_name(tmp_path, old, new, said):
     with pytest.raises(InputError) as caught:
         jaxfit.load_model(written(tmp_path, old, new))
     assert said in str(caught.value)
+
+
+def test_on_a_passive_load_what_calcium_gates_ranges_further(data):
+    cell = data / "neuroml" / "hay" / "Soma_AllCML.cell.nml"
+    parameters = jaxfit.load_model(cell, temperature=34, passive_load=True).parameters
+    assert parameters["NaTa_t.g"].bounds == pytest.approx((10, 9000))
+    assert parameters["SK_E2.g"].bounds == pytest.approx((8e-5, 80))

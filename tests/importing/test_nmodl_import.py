@@ -52,11 +52,6 @@ CELLS = {
 STIMULUS = jaxfit.stimuli.steps(0.3, start=20, stop=300, duration=300, dt=0.01)
 
 
-def spike_times(voltage):
-    before = np.flatnonzero((voltage[:-1] < -10) & (voltage[1:] >= -10))
-    return 0.01 * (before + (-10 - voltage[before]) / (voltage[before + 1] - voltage[before]))
-
-
 @pytest.fixture(scope="module")
 def shipped():
     share = Path(find_spec("neuron").origin).parent / ".data" / "share"
@@ -75,7 +70,7 @@ def loaded(folder, text):
     return jaxfit.load_model(folder / "cell.toml")
 
 
-def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder, run_neuron):
+def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder, run_neuron, crossings):
     compiled = [*(path.name for path in OWN.iterdir()), "nachan.mod", "khhchan.mod", "camchan.mod"]
     run_neuron("nrnivmodl", "-incflags", "-O1", *compiled, folder=folder)
     for name, (_, text) in CELLS.items():
@@ -87,15 +82,16 @@ def test_cells_fire_as_in_neuron_once_their_files_are_gone(folder, run_neuron):
         run_neuron(
             sys.executable, driver, json.dumps(given | {"celsius": 10, "nA": 0.3}), folder=folder
         )
-        theirs = spike_times(np.load(folder / "voltage.npy"))
-        ours = spike_times(predict(jaxfit.load_model(folder / f"{name}.toml"), STIMULUS).voltage)
+        theirs = crossings(np.load(folder / "voltage.npy"), 0.01)
+        model = jaxfit.load_model(folder / f"{name}.toml")
+        ours = crossings(predict(model, STIMULUS).voltage, 0.01)
         assert len(ours) == len(theirs) > 5
         print(f"{name}: {len(ours)} spikes, within {np.abs(ours - theirs).max():.2g} ms of NEURON")
         np.testing.assert_allclose(ours, theirs, atol=0.1)
 
 
 @pytest.mark.slow
-def test_an_imported_cell_exports_to_neuron_again(folder, run_neuron):
+def test_an_imported_cell_exports_to_neuron_again(folder, run_neuron, crossings):
     model = loaded(folder, CELLS["kinetic"][1]).with_free_gates()
     model = model.with_values({"*.v_shift": -1.0, "*.time_scale": 0.9})
     out, stimulus = folder / "out", STIMULUS.window(0, 80)
@@ -104,9 +100,9 @@ def test_an_imported_cell_exports_to_neuron_again(folder, run_neuron):
     np.save(out / "current.npy", stimulus.sweeps[0].current)
     driver = Path(__file__).parents[1] / "export" / "run_in_neuron.py"
     run_neuron(sys.executable, driver, out, 0.01, 0.0002, folder=folder)
-    theirs = spike_times(np.load(out / "response.npz")["voltage"])
+    theirs = crossings(np.load(out / "response.npz")["voltage"], 0.01)
     assert len(theirs) > 3
-    np.testing.assert_allclose(spike_times(predict(model, stimulus).voltage), theirs, atol=0.02)
+    np.testing.assert_allclose(crossings(predict(model, stimulus).voltage, 0.01), theirs, atol=0.02)
 
 
 def test_a_current_that_is_not_ohmic_is_kept_exactly(folder):
