@@ -10,7 +10,7 @@ import tempfile
 
 import family_scores as families
 import numpy as np
-from importing import hay_on_load
+from importing import HAY_ON_LOAD, hay_on_load
 from matplotlib.figure import Figure
 from step_families import SHEETS, fit_command
 from support import DATA
@@ -71,22 +71,31 @@ def by_bluepyopt(name, seconds):
     yield evolved(name, hay_on_load(), fitted, held_out, seconds)
 
 
-def by_jaxfit(name):
+def by_jaxfit(name, tool, *options):
     fitted, others = families.split(name)
-    held_out, same = families.read(name, others), SHEETS / "hay.toml"
+    held_out, sweeps = families.read(name, others), ",".join(map(str, fitted))
+    path = DATA / families.FAMILIES[name]
+    run, result = fit_command(f"{name}-{tool}", path, "--sweeps", sweeps, *options)
+    predicted = families.predicted_voltages(result.model, held_out)
+    return scored(name, tool, held_out, predicted) | {"Seconds": run.seconds}
+
+
+def same_and_default(name):
+    held_out = families.read(name, families.split(name)[1])
     # A score compares each spike with the mean of all, so the cell's own is not 0.
     yield scored(name, "recording", held_out, [one.voltage for one in held_out.sweeps])
-    jaxfit.save_model(hay_on_load(), same)
-    for tool, model in (("jaxfit-hay", same), ("jaxfit-default", "soma")):
-        options = "--sweeps", ",".join(map(str, fitted)), "--model", model
-        run, result = fit_command(f"{name}-{tool}", DATA / families.FAMILIES[name], *options)
-        predicted = families.predicted_voltages(result.model, held_out)
-        yield scored(name, tool, held_out, predicted) | {"Seconds": run.seconds}
+    yield by_jaxfit(name, "jaxfit-hay", *HAY_ON_LOAD)
+    yield by_jaxfit(name, "jaxfit-default")
+
+
+def free_gates():
+    return (by_jaxfit(name, "jaxfit-gates", *HAY_ON_LOAD, "--free-gates") for name in CELLS)
 
 
 # A study for each cell and tool, since the harness saves and resumes by the study.
 STUDIES = {
     "twin": functools.partial(twin, min(SECONDS, 120)),
-    **{f"jaxfit-{name}": functools.partial(by_jaxfit, name) for name in CELLS},
+    **{f"jaxfit-{name}": functools.partial(same_and_default, name) for name in CELLS},
+    "free-gates": free_gates,
     **{f"bluepyopt-{name}": functools.partial(by_bluepyopt, name, SECONDS) for name in CELLS},
 }

@@ -22,6 +22,7 @@ import jaxfit
 from jaxfit import Channel, Compartment, Gate, Markov, Neuron, Parameter
 
 HAY = DATA / "neuroml" / "hay" / "Soma_AllCML.cell.nml"
+HAY_ON_LOAD = "--model", HAY, "--temperature", 34, "--passive-load"
 # For each recording, the channel that was blocked and its change in percent.
 BLOCKS = {
     "repeat": (None, 0),
@@ -141,8 +142,7 @@ def hay_on_load():
 
 
 def fitted_to_pyramid(name, *options):
-    model = "--model", HAY, "--temperature", 34, "--passive-load"
-    return fit_command(name, DATA / families.FAMILIES["pyramid"], *model, *options)
+    return fit_command(name, DATA / families.FAMILIES["pyramid"], *HAY_ON_LOAD, *options)
 
 
 def hay_on_pyramid():
