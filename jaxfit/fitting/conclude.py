@@ -11,6 +11,7 @@ from jaxfit.analysis.scores import paired, score_sweeps
 from jaxfit.fitting import clamp_verdict
 from jaxfit.fitting.task import Estimate, Task
 from jaxfit.fitting.trust import with_trust
+from jaxfit.models.neuron import Neuron
 from jaxfit.results.display import bound_warning
 from jaxfit.results.feature_text import miss_in_words
 from jaxfit.results.result import Result, Status
@@ -53,7 +54,7 @@ def conclude(
     elif not estimate.judge_free_run:
         status, message = "converged", estimate.message
     elif failure := (clamp_verdict.failure if clamped else _failure)(scores):
-        message = f"{failure} Try a more general model, wider bounds or another --seed."
+        message = f"{failure} Try {_more_freedom(task.model)}, wider bounds or another --seed."
     else:
         status, message = "converged", (clamp_verdict.summary if clamped else _summary)(scores)
     warnings = [warning for recording in task.recordings for warning in recording.warnings]
@@ -88,6 +89,15 @@ def _failure(scores: Mapping[str, Any]) -> str:
             f"against a spread of {spread:.3g} mV in the data."
         )
     return ""
+
+
+def _more_freedom(model: Neuron) -> str:
+    """Published kinetics seldom suit another cell as they are."""
+    gates = tuple(
+        f"{name}.{gate.name}." for name, one in model.channels.items() for gate in one.gates
+    )
+    free = any(one.free and name.startswith(gates) for name, one in model.parameters.items())
+    return "--free-gates" if gates and not free else "a more general model"
 
 
 def _misses(scores: Mapping[str, Any]) -> str:

@@ -75,3 +75,8 @@ def test_an_unusual_recording_is_named_in_the_verdict(cell):
     result = concluded(cell, cell, offset=60.0)
     (said,) = [warning for warning in result.warnings if "plateau" in warning]
     assert said in verdict(result)[1]
+
+
+def test_free_gates_are_suggested_only_where_all_kinetics_are_fixed(cell):
+    assert "--free-gates" not in concluded(cell, cell, offset=3.6).message
+    assert "--free-gates" in concluded(cell.with_free("*.g"), cell, offset=3.6).message
