@@ -1,5 +1,6 @@
 """`jaxfit fit`"""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -76,7 +77,6 @@ def fit_into(
     from jaxfit.fitting.fit import FitInterrupted
     from jaxfit.fitting.fit import fit as run
     from jaxfit.fitting.registry import checked_options, find_method
-    from jaxfit.report.write import write_report
 
     method = find_method(keywords.get("method", "auto"), recordings[0].clamp)
     if "checkpoint" in checked_options(method, {}):
@@ -86,8 +86,15 @@ def fit_into(
             result = run(recordings, model, on_progress=on_progress, **keywords)
     except FitInterrupted as interruption:
         result = interruption.result
-    result.save(out, overwrite=True)
-    write_report(result, out)
+    # Saving works out the findings, in compiled code, which leaves Python free to draw.
+    with ThreadPoolExecutor(1) as pool:
+        saving = pool.submit(result.save, out, overwrite=True)
+        try:
+            from jaxfit.report.write import write_report
+
+            write_report(result, out)
+        finally:
+            saving.result()
     return result
 
 

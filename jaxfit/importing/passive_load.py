@@ -43,7 +43,7 @@ def on_passive_load(name: str, soma: Compartment, area: float) -> Neuron:
 def _widened(channel: Any) -> AbstractChannel:
     if not channel.g.free:
         return channel
-    spread = _CALCIUM_SPREAD if any(g.kinetics.uses_calcium for g in channel.gates) else _SPREAD
+    spread = _CALCIUM_SPREAD if channel.uses_calcium else _SPREAD
     return dataclasses.replace(channel, g=_about(channel.g.value, spread))
 
 

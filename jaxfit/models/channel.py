@@ -59,6 +59,11 @@ class AbstractChannel(eqx.Module):
     def __check_init__(self) -> None:
         check_names("gate", self.gates)
 
+    @property
+    def uses_calcium(self) -> bool:
+        """Whether calcium opens or closes any of its gates."""
+        return any(gate.kinetics.uses_calcium for gate in self.gates)
+
     @abc.abstractmethod
     def open_conductance(self, v: Array) -> Array:
         """The chord conductance with all gates open."""

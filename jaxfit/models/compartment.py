@@ -66,7 +66,7 @@ class Compartment(eqx.Module):
                     f"The reversal of channel {channel.name!r} follows calcium, but compartment "
                     f"{self.name!r} has no calcium pool; add one, or give a fixed reversal."
                 )
-            if self.calcium is None and any(gate.kinetics.uses_calcium for gate in channel.gates):
+            if self.calcium is None and channel.uses_calcium:
                 raise InputError(
                     f"Channel {channel.name!r} is gated by calcium, but compartment "
                     f"{self.name!r} has no calcium pool; add one."

@@ -86,7 +86,7 @@ class Equations:
         self.core_names = (*names, *["electrode"] * self.has_electrode)
         self.channel_names = tuple(model.channels)
         channels = model.channels.values()
-        self.feels_calcium = [any(g.kinetics.uses_calcium for g in one.gates) for one in channels]
+        self.feels_calcium = [one.uses_calcium for one in channels]
         self.has_instantaneous = any(
             gate.kinetics.instantaneous and gate.kinetics.inputs - {"celsius"}
             for channel in channels

@@ -148,7 +148,7 @@ def mechanism_sections(result: Result, traces: Sequence[Trace]) -> list[Section]
         "Each gate's own curves; the key gives the power to which its channel raises it. "
         "The recording never reached the shaded voltages, so the curves there are extrapolated."
     )
-    if any(g.kinetics.uses_calcium for c in result.model.channels.values() for g in c.gates):
+    if any(channel.uses_calcium for channel in result.model.channels.values()):
         gating += (
             f" Curves against voltage are at {HELD_CALCIUM:g} µM of calcium, and those against "
             f"calcium at {HELD_VOLTAGE:g} mV."

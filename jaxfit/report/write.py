@@ -39,17 +39,17 @@ def write_report(result: Result, folder: PathLike, prediction: Simulation | None
         others += charge.sections(result, runs)
         others += contents.mechanism_sections(result, traces)
     fitted = result.scores.get("fitted", {})
-    sections = contents.finding_sections(result)
-    sections += [first, *contents.feature_sections("Cell and model", fitted), *added]
+    sections = [first, *contents.feature_sections("Cell and model", fitted), *added]
     sections += contents.feature_sections("Cell and model, on the other recording", predicted)
     sections += [*contents.score_sections(result, predicted), *others]
     sections += [contents.parameter_section(result)]
     sections += posterior.sections(result, runs)
     sections += contents.record_sections(result, traces)
-    main = first.figures[0]
-    drawn = {main: png(main)}
+    drawn = {figure: png(figure) for section in sections for figure in section.figures}
+    # Last, since another thread may still be working them out.
+    sections = contents.finding_sections(result) + sections
     with atomic_path(Path(folder) / "fit.png") as scratch:
-        scratch.write_bytes(drawn[main])
+        scratch.write_bytes(drawn[first.figures[0]])
     tone, sentences = verdict(result, predicted)
     warnings = [warning for warning in result.warnings if warning not in sentences]
     write_page(path, _title(result), sentences, sections, tone=tone, warnings=warnings, drawn=drawn)

@@ -1,6 +1,7 @@
 """What a recording determines about its cell, whichever of the equally good models is taken."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -40,12 +41,18 @@ class DeferredFindings(Mapping[str, Finding]):
     """Findings that are worked out when first read. Most of an ensemble's fits never need them."""
 
     def __init__(self, work_out: Callable[[], dict[str, Finding]]):
-        self._work_out, self._found = work_out, None
+        self._work_out, self._working = work_out, threading.Lock()
+        self._found: dict[str, Finding] | None = None
 
     def _all(self) -> dict[str, Finding]:
-        if self._found is None:
-            self._found = self._work_out()  # type: ignore[assignment]
-        return self._found  # type: ignore[return-value]
+        with self._working:
+            if self._found is None:
+                self._found = self._work_out()
+            return self._found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A lock cannot be copied.
+        return dict, (self._all(),)
 
     def __getitem__(self, name: str) -> Finding:
         return self._all()[name]
