@@ -12,8 +12,7 @@ import family_scores as families
 import numpy as np
 from importing import HAY_ON_LOAD, hay_on_load
 from matplotlib.figure import Figure
-from step_families import SHEETS, fit_command
-from support import DATA
+from step_families import SHEETS, predict_other_half
 
 import jaxfit
 
@@ -72,11 +71,7 @@ def by_bluepyopt(name, seconds):
 
 
 def by_jaxfit(name, tool, *options):
-    fitted, others = families.split(name)
-    held_out, sweeps = families.read(name, others), ",".join(map(str, fitted))
-    path = DATA / families.FAMILIES[name]
-    run, result = fit_command(f"{name}-{tool}", path, "--sweeps", sweeps, *options)
-    predicted = families.predicted_voltages(result.model, held_out)
+    run, _, held_out, predicted = predict_other_half(name, f"{name}-{tool}", *options)
     return scored(name, tool, held_out, predicted) | {"Seconds": run.seconds}
 
 

@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import family_scores as families
 import numpy as np
 from matplotlib.figure import Figure
-from step_families import SHEETS, fit_command
+from step_families import SHEETS, fit_command, predict_other_half
 from support import DATA, JAXFIT, run_process, within
 from voltage_clamp import HERG_RMSE, herg_source
 
@@ -138,20 +138,15 @@ def hay_in_neuron():
 
 
 def hay_on_load():
+    """The model that the flags of HAY_ON_LOAD give."""
     return jaxfit.load_model(HAY, temperature=34, passive_load=True)
 
 
-def fitted_to_pyramid(name, *options):
-    return fit_command(name, DATA / families.FAMILIES["pyramid"], *HAY_ON_LOAD, *options)
-
-
 def hay_on_pyramid():
-    fitted, others = families.split("pyramid")
-    held_out, figure = families.read("pyramid", others), Figure((22, 6), layout="constrained")
+    figure = Figure((22, 6), layout="constrained")
     for seed, axes in enumerate(figure.subplots(3, 5)):
-        options = "--sweeps", ",".join(map(str, fitted)), "--seed", seed
-        run, result = fitted_to_pyramid(f"hay-{seed}", *options)
-        predicted = families.predicted_voltages(result.model, held_out)
+        options = *HAY_ON_LOAD, "--seed", seed
+        run, _, held_out, predicted = predict_other_half("pyramid", f"hay-{seed}", *options)
         errors = families.errors(held_out, predicted, families.spike_level("pyramid"))
         families.draw(axes, "pyramid", held_out, predicted)
         figure.savefig(SHEETS / "hay.png", dpi=80)
@@ -161,7 +156,7 @@ def hay_on_pyramid():
 
 def hay_blocks():
     """A block is named if its channel is found reduced, and no other is found changed."""
-    fitted_to_pyramid("hay-control")
+    fit_command("hay-control", DATA / families.FAMILIES["pyramid"], *HAY_ON_LOAD)
     for block, (channel, true) in BLOCKS.items():
         after = DATA / "blocks" / f"pyramid_{block}.npz"
         run = run_process(*JAXFIT, "compare", SHEETS / "hay-control", after, "--json")

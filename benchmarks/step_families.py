@@ -31,14 +31,19 @@ def fit_command(name, *arguments):
     return run, jaxfit.load(SHEETS / name)
 
 
+def predict_other_half(name, tag, *options):
+    """Fit half of a family. Returns the run and the result, the other half and its prediction."""
+    fitted, others = families.split(name)
+    sweeps, held_out = ",".join(map(str, fitted)), families.read(name, others)
+    run, result = fit_command(tag, DATA / families.FAMILIES[name], "--sweeps", sweeps, *options)
+    return run, result, held_out, families.predicted_voltages(result.model, held_out)
+
+
 def scored(cases, sheet):
     figure = Figure(figsize=(22, 1.9 * len(cases)), layout="constrained")
     for (name, seed), axes in zip(cases, figure.subplots(len(cases), 5), strict=True):
-        fitted, others = families.split(name)
-        options = "--sweeps", ",".join(map(str, fitted)), "--seed", seed
-        run, result = fit_command(f"{name}-{seed}", DATA / families.FAMILIES[name], *options)
-        recording = families.read(name, others)
-        predicted = families.predicted_voltages(result.model, recording)
+        tag = f"{name}-{seed}"
+        run, result, recording, predicted = predict_other_half(name, tag, "--seed", seed)
         errors = families.errors(recording, predicted, families.spike_level(name))
         families.draw(axes, name, recording, predicted)
         figure.savefig(SHEETS / sheet, dpi=80)

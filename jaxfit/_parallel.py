@@ -3,8 +3,9 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 import jax
@@ -34,3 +35,14 @@ def parallel_map(function: Callable[[Item], Output], items: Iterable[Item]) -> l
     if len(items) < 2 or core_count() < 2 or nested or not is_outermost():
         return [function(item) for item in items]
     return list(_pool().map(lambda item: jax.block_until_ready(function(item)), items))
+
+
+@contextmanager
+def meanwhile(job: Callable[[], object]) -> Iterator[None]:
+    """Do `job` in a thread beside the block. The block's end waits for it, and raises its error."""
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(job)
+        try:
+            yield
+        finally:
+            done.result()

@@ -1,6 +1,5 @@
 """`jaxfit fit`"""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -74,6 +73,7 @@ def fit_into(
     out: Path, recordings: list[Recording], model: Any, keywords: dict[str, Any]
 ) -> "Result":
     """Fit and save; after Ctrl-C, save the best fit so far."""
+    from jaxfit._parallel import meanwhile
     from jaxfit.fitting.fit import FitInterrupted
     from jaxfit.fitting.fit import fit as run
     from jaxfit.fitting.registry import checked_options, find_method
@@ -87,14 +87,10 @@ def fit_into(
     except FitInterrupted as interruption:
         result = interruption.result
     # Saving works out the findings, in compiled code, which leaves Python free to draw.
-    with ThreadPoolExecutor(1) as pool:
-        saving = pool.submit(result.save, out, overwrite=True)
-        try:
-            from jaxfit.report.write import write_report
+    with meanwhile(lambda: result.save(out, overwrite=True)):
+        from jaxfit.report.write import write_report
 
-            write_report(result, out)
-        finally:
-            saving.result()
+        write_report(result, out)
     return result
 
 

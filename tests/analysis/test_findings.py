@@ -1,3 +1,7 @@
+import copy
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,7 +12,13 @@ from jaxfit.analysis.findings import Evidence, findings
 from jaxfit.analysis.groups import group_differences
 from jaxfit.analysis.jackknife import jackknife_covariance, leaving_out, shortened
 from jaxfit.optimize.objective import Linearization
-from jaxfit.results.findings import Finding, finding_columns, finding_rows, findings_in
+from jaxfit.results.findings import (
+    DeferredFindings,
+    Finding,
+    finding_columns,
+    finding_rows,
+    findings_in,
+)
 from jaxfit.simulation.predict import predict
 
 
@@ -98,3 +108,17 @@ def test_the_slopes_and_trough_of_a_gaussian_spike(firing):
     found = findings(firing[0], [recording], Evidence(np.array([[1e-6]])))
     measured = [found[f"spike_{name}"].value for name in ("trough", "rise", "fall")]
     assert measured == pytest.approx([-65, *(100 * np.exp(-0.5) / np.array([0.3, 0.6]))], rel=2e-3)
+
+
+def test_threads_that_ask_together_share_one_working_out():
+    calls, found = [], {"rest": Finding(-65.0, -66.0, -64.0, "mV")}
+
+    def work_out():
+        calls.append(time.sleep(0.05))
+        return found
+
+    deferred = DeferredFindings(work_out)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(dict, [deferred] * 2)) == [found] * 2
+    assert copy.deepcopy(deferred) == found
+    assert len(calls) == 1

@@ -23,7 +23,10 @@ from jaxfit.methods.auto.release import (
 from jaxfit.methods.excerpts import informative_excerpts
 from jaxfit.methods.free_run import FINAL_BARRIER, SLIGHT, least_squares_estimate
 from jaxfit.methods.search import EXCERPT_MS, redraw_channels, wider_search
+from jaxfit.models.equations import value_vector
 from jaxfit.optimize.loop import Descent, minimize
+from jaxfit.simulation.free_run import free_run
+from jaxfit.simulation.steady import resting_state
 
 _BLOCKS_MS = (1.5, 6.0, 25.0)
 _SHORT_BLOCK_MS = 0.1
@@ -36,6 +39,15 @@ _STRUCTURED = 2.0
 # Steps times parameters, summed over redraws.
 _WORK = 8e6
 _HELD = "A few spikes differ in the free run, so the fit leaves out {:.1%} of the data around them."
+
+
+def compile_free_runs(task: Task) -> None:
+    """Run what follows the search on a few samples. Its programs then serve any number."""
+    problem, few = task.problem, task.problem.traces[0].cut(0, 10)
+    loss, values = problem.loss([every_sample(few, LONGEST_STEP)]), value_vector(problem.model)
+    loss.initial_states(loss.start())
+    rest = resting_state(problem.equations, values, few.holding)
+    free_run(problem.equations, values, rest, few.injected, few.dt)
 
 
 def exact_fit(task: Task, point: np.ndarray, widened: bool = False) -> Estimate | None:

@@ -1,11 +1,13 @@
 """The default method: search with the voltage clamped, then release it as far as will hold."""
 
 import dataclasses
+from contextlib import nullcontext
 
+from jaxfit._parallel import meanwhile
 from jaxfit.fitting.task import Estimate, Task
 from jaxfit.losses.locked.mesh import locked_mesh
 from jaxfit.methods.auto.channel_ablation import channel_needs
-from jaxfit.methods.auto.exact import exact_fit
+from jaxfit.methods.auto.exact import compile_free_runs, exact_fit
 from jaxfit.methods.auto.predictive import predictive_fit
 from jaxfit.methods.auto.settings import SETTINGS
 from jaxfit.methods.auto.stages import fluctuates
@@ -17,7 +19,11 @@ def auto(task: Task, *, search: bool = True) -> Estimate:
     """Clamped search, then least squares if the model can follow the data, else a robust fit."""
     # The general model can follow a quiet cell closely, and is no more its true model for that.
     may_be_exact = not is_general(task.model)
-    starts = clamped_minima(task, _search_effort(task), may_be_exact) if search else [task.start]
+    starts = [task.start]
+    if search:
+        # Compiling the search leaves a core idle.
+        with meanwhile(lambda: compile_free_runs(task)) if may_be_exact else nullcontext():
+            starts = clamped_minima(task, _search_effort(task), may_be_exact)
     estimate = exact_fit(task, starts[0]) if may_be_exact else None
     if estimate is None and search and len(starts) == 1 and not task.informed:
         # The search was too hasty.
