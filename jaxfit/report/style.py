@@ -17,10 +17,12 @@ from jaxfit._files import atomic_path
 
 DATA, MODEL, ACCENT, MUTED, FAINT = "#1b1f24", "#e4572e", "#1f6fb2", "#6b7480", "#d9dde2"
 HELD_OUT = "#eaf5ec"
-# Distinguishable with the common kinds of colour blindness, as far as twelve colours can be.
+# Distinguishable with the common kinds of colour blindness, as far as so many can be. The
+# default model has fourteen currents.
 _PALETTE = (
     *("#7f8791", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00"),
     *("#56b4e9", "#882255", "#999933", "#332288", "#44d0b8", "#8c510a"),
+    *("#a6d854", "#ff9da7"),
 )
 # In inches. At this width, text has about the size of the page's own.
 WIDTH = 11.0
