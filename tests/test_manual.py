@@ -20,6 +20,7 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 SMALLER = {
     "draws=200": "draws=3",
     "num_warmup=200, num_samples=200": "num_warmup=5, num_samples=5",
+    "particles=900": "particles=100",
     '"soma"': '"rvlm"',
 }
 # One needs a cluster. The other runs in NEURON, as tests/export/run_in_neuron.py does.

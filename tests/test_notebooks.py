@@ -7,7 +7,7 @@ import pytest
 from jupyter_client import AsyncKernelManager
 
 NOTEBOOKS = [
-    pytest.param(path, marks=[pytest.mark.slow] if path.name[0] in "346" else [])
+    pytest.param(path, marks=[pytest.mark.slow] if path.name[0] in "23467" else [])
     for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 ]
 

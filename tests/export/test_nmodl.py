@@ -31,6 +31,7 @@ def in_neuron(case, folder, run):
     return dict(np.load(folder / "response.npz"))
 
 
+@pytest.mark.slow
 def test_a_pacemaker_starts_on_the_same_cycle(firing_case, tmp_path, run_neuron, crossings):
     theirs = in_neuron(firing_case, tmp_path / "exported", run_neuron)["voltage"]
     ours, dt = simulate(*firing_case).voltage, firing_case.stimulus.sweeps[0].dt

@@ -32,7 +32,10 @@ def one_spike(name):
 
 @pytest.mark.parametrize(
     ("name", "solver", "kinds"),
-    [("hh", "tsit5", LOSSES), ("rvlm", "kvaerno5", ("shooting", "rpda", "nudged"))],
+    [
+        ("hh", "tsit5", LOSSES),
+        pytest.param("rvlm", "kvaerno5", ("shooting", "rpda", "nudged"), marks=pytest.mark.slow),
+    ],
 )
 def test_costs_and_gradients_agree_with_the_default_steps(name, solver, kinds):
     model, recording = one_spike(name)

@@ -21,7 +21,7 @@ def worst_error(result, truth):
     ("suite", "problem", "seed"),
     [
         pytest.param("recovery", "neurons", 0, id="a marginal spike traps long blocks"),
-        pytest.param("model_twins", "b4", 1, id="two channels swap roles"),
+        pytest.param("model_twins", "b4", 1, id="two channels swap roles", marks=pytest.mark.slow),
     ],
 )
 def test_a_hard_twin_is_recovered(suite, problem, seed):

@@ -183,7 +183,7 @@ def _adam(steps):
 @pytest.mark.parametrize(
     ("kind", "optimizer", "steps"),
     [
-        ("multiple shooting", _adam(4000), 4000),
+        pytest.param("multiple shooting", _adam(4000), 4000, marks=pytest.mark.slow),
         ("multiple shooting", optax.lbfgs(), 300),
         ("multiple shooting", None, 50),
         ("rpda", _adam(500), 500),

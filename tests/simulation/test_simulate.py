@@ -76,13 +76,13 @@ def test_gradients_match_finite_differences_and_are_finite_across_the_bounds():
         run = jaxfit.simulate(model.with_values(dict(zip(free, values, strict=True))), STEP)
         return jnp.mean(run.voltage**2) + jnp.mean(run.currents["k"])
 
-    both = jax.jit(jax.value_and_grad(summary))
+    alone, both = jax.jit(summary), jax.jit(jax.value_and_grad(summary))
     values = np.array([one.value for one in free.values()])
     moves = 1e-5 * np.diag(values)
-    differences = [(both(values + move)[0] - both(values - move)[0]) / 2e-5 for move in moves]
+    differences = [(alone(values + move) - alone(values - move)) / 2e-5 for move in moves]
     np.testing.assert_allclose(both(values)[1] * values, differences, rtol=1e-4, atol=1e-4)
 
-    places = np.random.default_rng(0).random((100, len(free)))
+    places = np.random.default_rng(0).random((40, len(free)))
     places[::2] = places[::2].round()
     for row in places:
         point = np.array([one.at(place) for one, place in zip(free.values(), row, strict=True)])

@@ -149,6 +149,7 @@ def test_autoregressive_density_across_a_mask_and_unequal_sweeps(passive):
     assert likelihood(values) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_numpyro_can_sample_the_exposed_model(case, exact):
     model = jaxfit.numpyro_model(*case, step=0.1)
     start = numpyro.infer.init_to_value(values=model.values)
