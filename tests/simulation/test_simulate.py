@@ -82,7 +82,7 @@ def test_gradients_match_finite_differences_and_are_finite_across_the_bounds():
     differences = [(alone(values + move) - alone(values - move)) / 2e-5 for move in moves]
     np.testing.assert_allclose(both(values)[1] * values, differences, rtol=1e-4, atol=1e-4)
 
-    places = np.random.default_rng(0).random((40, len(free)))
+    places = np.random.default_rng(0).random((100, len(free)))
     places[::2] = places[::2].round()
     for row in places:
         point = np.array([one.at(place) for one, place in zip(free.values(), row, strict=True)])
